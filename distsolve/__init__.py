@@ -1,0 +1,1 @@
+"""Certified convex clustering on large graphs."""

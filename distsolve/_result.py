@@ -1,0 +1,94 @@
+"""What a solve returns."""
+
+from dataclasses import dataclass, field
+
+from numpy.typing import NDArray
+
+from graphs.graph import Graph
+
+
+class ConvergenceWarning(UserWarning):
+    """The solver stopped before the duality gap reached the tolerance."""
+
+
+@dataclass(frozen=True)
+class KKTResiduals:
+    """The relative residuals of Sun, Toh and Yuan's stopping rule, in the data's units.
+
+    Attributes
+    ----------
+    primal, dual, optimality : float
+        Their η_P, η_D and η.
+    """
+
+    primal: float
+    dual: float
+    optimality: float
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """One line of a solver's history.
+
+    Attributes
+    ----------
+    stage : str
+        ``"admm"``, ``"ama"``, ``"ssnal"``, or ``"contracted"`` for a solve on merged clusters.
+    gamma : float
+        The penalty being solved for.
+    seconds : float
+        Time since the solve began.
+    objective, gap : float
+        The objective and the relative duality gap at this point.
+    steps, cg_steps : int
+        Iterations (Newton steps, for SSNAL) and conjugate gradient steps since the line before.
+    """
+
+    stage: str
+    gamma: float
+    seconds: float
+    objective: float
+    gap: float
+    steps: int
+    cg_steps: int
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """A convex clustering and the proof of how good it is. Rows are in the input's order.
+
+    Attributes
+    ----------
+    centroids : (n, d) array
+        Identical for the points of one cluster.
+    labels : (n,) array
+        Cluster numbers, from 0 in order of first appearance.
+    dual : (m, d) array
+        One row for each of ``graph.edges``. None on a path step whose dual was not kept.
+    n_clusters : int
+    objective : float
+    gap : float
+        (primal − dual) / primal for these arrays: the optimum is at least
+        ``objective * (1 - gap)``.
+    converged : bool
+        Whether ``gap <= tol``.
+    kkt : KKTResiduals
+    history : tuple of Iteration
+    graph, gamma, norm, tol, method
+        What was solved, and how.
+    """
+
+    centroids: NDArray = field(repr=False)
+    labels: NDArray = field(repr=False)
+    dual: NDArray | None = field(repr=False)
+    n_clusters: int
+    objective: float
+    gap: float
+    converged: bool
+    kkt: KKTResiduals = field(repr=False)
+    history: tuple[Iteration, ...] = field(repr=False)
+    graph: Graph = field(repr=False)
+    gamma: float
+    norm: float
+    tol: float
+    method: str

@@ -1,0 +1,1 @@
+"""Neighbour graphs, node ordering, partitions, components and contraction."""
