@@ -1,0 +1,222 @@
+"""The weighted, undirected graph whose edges pull centroids together."""
+
+import json
+import os
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
+
+from storage.errors import InputError
+
+# A similarity computed once for (i, j) and again for (j, i) differs by rounding, also in float32.
+SYMMETRY_TOLERANCE = 1e-6
+
+Edges = NDArray[np.int64]
+Weights = NDArray[np.float64]
+
+
+class Graph:
+    """An immutable, weighted, undirected graph on the rows of a data set.
+
+    Parameters
+    ----------
+    edges : (m, 2) array of int, SciPy sparse matrix, or path
+        Pairs of row numbers, counted from 0, or an edge list file of them. Their order and
+        orientation are kept, since ``result.dual[e]`` belongs to ``edges[e]``. A repeated edge
+        counts each time, so its weights add. Self-loops and zero weights add nothing.
+
+        A sparse matrix must be square, and symmetric or triangular. Each pair it stores off the
+        diagonal with a weight other than zero becomes one edge ``i < j``, in sorted order.
+    weights : (m,) array, optional
+        Finite and not negative. By default 1, or what the matrix or the file holds.
+    n_nodes : int, optional
+        By default the size of the matrix, or else one more than the largest row number.
+    parameters : mapping, optional
+        How the graph was built, in values that JSON can hold. Results record it.
+
+    Raises
+    ------
+    InputError
+        If an end is not a row number, a weight is negative or not finite, or shapes disagree.
+
+    Examples
+    --------
+    >>> import distsolve
+    >>> graph = distsolve.Graph([(0, 1), (2, 1)], [1.0, 0.5], n_nodes=4)
+    >>> graph
+    Graph(n_nodes=4, n_edges=2)
+    >>> graph.edges.tolist()
+    [[0, 1], [2, 1]]
+    """
+
+    __slots__ = ("_edges", "_n_nodes", "_parameters", "_weights")
+
+    def __init__(
+        self,
+        edges: ArrayLike | sparse.sparray | sparse.spmatrix | str | os.PathLike[str],
+        weights: ArrayLike | None = None,
+        n_nodes: int | None = None,
+        *,
+        parameters: Mapping[str, Any] | None = None,
+    ) -> None:
+        if n_nodes is not None and (
+            isinstance(n_nodes, bool) or not isinstance(n_nodes, Integral) or n_nodes < 0
+        ):
+            raise InputError(f"n_nodes must be a whole number, 0 or more, not {n_nodes!r}.")
+        ends, weights, n_nodes = _unpack(edges, weights, n_nodes)
+        ends = _checked_ends(ends, n_nodes)
+        if n_nodes is None:
+            n_nodes = ends.max(initial=-1) + 1
+        self._keep(ends, _checked_weights(weights, ends), int(n_nodes), parameters or {})
+
+    def _keep(
+        self, edges: Edges, weights: Weights, n_nodes: int, parameters: Mapping[str, Any]
+    ) -> None:
+        try:
+            # As text it cannot be changed, and it is sure to fit a result's attributes.
+            self._parameters = json.dumps(dict(parameters), allow_nan=False, default=_plain)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"parameters must be a mapping that JSON can hold: {error}") from None
+        edges.flags.writeable = weights.flags.writeable = False
+        self._edges, self._weights, self._n_nodes = edges, weights, n_nodes
+
+    @property
+    def edges(self) -> Edges:
+        """The ends of each edge: a read-only (m, 2) array."""
+        return self._edges
+
+    @property
+    def weights(self) -> Weights:
+        """The weight of each edge: a read-only (m,) array."""
+        return self._weights
+
+    @property
+    def n_nodes(self) -> int:
+        """The number of nodes, counting those without an edge."""
+        return self._n_nodes
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """A copy of the record of how the graph was built."""
+        return json.loads(self._parameters)
+
+    def __repr__(self) -> str:
+        return f"Graph(n_nodes={self.n_nodes}, n_edges={len(self.edges)})"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Pickling and deep copies would otherwise hand back writable arrays.
+        return adopt, (self.edges, self.weights, self.n_nodes, self.parameters)
+
+
+def adopt(edges: Edges, weights: Weights, n_nodes: int, parameters: Mapping[str, Any]) -> Graph:
+    """A graph that takes over arrays known to be valid, with neither a check nor a copy."""
+    graph = object.__new__(Graph)
+    graph._keep(edges, weights, n_nodes, parameters)
+    return graph
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, np.generic):
+        return value.item()
+    raise TypeError(f"found {type(value).__name__}")
+
+
+def _unpack(source: Any, weights: Any, n_nodes: int | None) -> tuple[Any, Any, Any]:
+    """The ends, weights and node count, from whichever of the arguments holds them."""
+    if sparse.issparse(source):
+        ends, held, size = _matrix_edges(source)
+        if n_nodes not in (None, size):
+            raise InputError(f"n_nodes is {n_nodes}, but the matrix has {size} rows.")
+    elif isinstance(source, str | os.PathLike):
+        # The readers bring in zarr, which a graph made from arrays has no use for.
+        from storage.edges import read_edges
+
+        ends, held, size = read_edges(source)
+    else:
+        return source, weights, n_nodes
+    if weights is not None:
+        raise InputError("A sparse matrix or an edge list file holds its own weights: pass none.")
+    return ends, held, size if n_nodes is None else n_nodes
+
+
+def _matrix_edges(matrix: Any) -> tuple[Edges, Weights, int]:
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise InputError(f"A sparse graph must be a square matrix, not of shape {matrix.shape}.")
+    entries = sparse.coo_array(matrix)
+    ends = np.column_stack(entries.coords)
+    values = _checked_weights(entries.data, ends, "The matrix entry at {ends}")
+    low, high = ends.min(axis=1), ends.max(axis=1)
+    upper, lower = (
+        sparse.csr_array((values[side], (low[side], high[side])), shape=matrix.shape)
+        for side in ((ends[:, 0] < ends[:, 1]) & (values > 0), (ends[:, 0] > low) & (values > 0))
+    )
+    if upper.nnz and lower.nnz:
+        rows, columns = (abs(upper - lower) > SYMMETRY_TOLERANCE * upper).nonzero()
+        if len(rows):
+            i, j = rows[0], columns[0]
+            raise InputError(
+                f"The matrix is neither symmetric nor triangular: entry ({i}, {j}) is "
+                f"{upper[i, j]:g} but ({j}, {i}) is {lower[i, j]:g}. To keep an edge wherever "
+                "either entry has one, pass matrix.maximum(matrix.T)."
+            )
+    triangle = (upper if upper.nnz else lower).sorted_indices().tocoo()
+    return np.column_stack(triangle.coords), triangle.data, matrix.shape[0]
+
+
+def _numbers(values: Any, name: str) -> NDArray[Any]:
+    try:
+        array = np.asarray(values)
+        if array.dtype == object:
+            array = array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a regular array of numbers: {error}") from None
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{name} must be real numbers, not {array.dtype}.")
+    return array
+
+
+def _checked_ends(values: Any, n_nodes: int | None) -> Edges:
+    ends = _numbers(values, "edges")
+    if ends.shape == (0,):
+        ends = ends.reshape(0, 2)
+    if ends.ndim != 2 or ends.shape[1] != 2 or ends.dtype == bool:
+        raise InputError(
+            f"edges must be row numbers in an array of shape (m, 2), not {ends.dtype} of shape "
+            f"{ends.shape}. For an adjacency matrix, pass scipy.sparse.csr_array(matrix)."
+        )
+
+    def refuse(bad: NDArray[np.bool_], reason: str) -> None:
+        if bad.any():
+            edge = bad.argmax() // 2
+            raise InputError(f"Edge {edge} is {tuple(ends[edge].tolist())}: {reason}.")
+
+    if ends.dtype.kind == "f":
+        refuse(~np.isfinite(ends) | (ends != np.floor(ends)), "its ends must be whole numbers")
+    refuse(ends < 0, "nodes are numbered from 0")
+    if n_nodes is None:
+        refuse(ends >= np.iinfo(np.int64).max, "that is too large for a row number")
+    else:
+        refuse(ends >= n_nodes, f"out of range for {n_nodes} nodes numbered from 0")
+    return np.array(ends, dtype=np.int64, order="C")
+
+
+def _checked_weights(
+    values: Any, ends: NDArray[Any], place: str = "The weight of edge {edge}, {ends},"
+) -> Weights:
+    if values is None:
+        return np.ones(len(ends))
+    weights = np.array(_numbers(values, "weights"), dtype=np.float64)
+    if weights.shape != (len(ends),):
+        raise InputError(
+            f"weights must have shape ({len(ends)},), one for each edge, not {weights.shape}."
+        )
+    bad = ~np.isfinite(weights) | (weights < 0)
+    if bad.any():
+        edge = bad.argmax()
+        where = place.format(edge=edge, ends=tuple(ends[edge].tolist()))
+        raise InputError(f"{where} is {weights[edge]}: weights must be finite and not negative.")
+    return weights
