@@ -1,0 +1,1 @@
+"""Nearest-neighbour search: by k-d tree, by matrix products, or approximate."""
