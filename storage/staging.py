@@ -76,7 +76,8 @@ def staged(
             target.rename(old)
         new.replace(target)
     except OSError as error:
-        if error.errno is None:  # Not the file system's: a lost connection in the caller, say.
+        # The caller may be solving meanwhile, and a lost connection is not the file system's fault.
+        if error.errno is None or isinstance(error, ConnectionError | TimeoutError):
             raise
         raise InputError(f"cannot write {path}: {error.strerror}") from error
     finally:

@@ -110,7 +110,7 @@ def _find_layout(path: Path, head: list[str], columns: Columns) -> _Layout:
     if counts and not header and all("." in field for field in second):
         warnings.warn(
             f"{path}: the first line, {head[0].strip()!r}, is read as data; "
-            "if it numbers the columns, remove it or choose the columns by name",
+            "if it is a header that numbers the columns, remove it",
             stacklevel=1,
         )
     return _Layout(path, delimiter, len(first), header, used)
