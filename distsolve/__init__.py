@@ -1,1 +1,57 @@
 """Certified convex clustering on large graphs."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from distsolve._path import solve_path
+    from distsolve._path_result import ClusterPath
+    from distsolve._result import ConvergenceWarning, Iteration, KKTResiduals, Result
+    from distsolve._solve import solve
+    from distsolve._stores import open_result
+    from graphs.graph import Graph
+    from graphs.neighbors import knn_graph
+    from storage.errors import InputError
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ClusterPath",
+    "ConvergenceWarning",
+    "Graph",
+    "InputError",
+    "Iteration",
+    "KKTResiduals",
+    "Result",
+    "__version__",
+    "knn_graph",
+    "open_result",
+    "solve",
+    "solve_path",
+]
+
+# Imported on first use: NumPy, Numba and dask take seconds, and `distsolve --help` needs none.
+_HOMES = {
+    "ClusterPath": "distsolve._path_result",
+    "ConvergenceWarning": "distsolve._result",
+    "Graph": "graphs.graph",
+    "InputError": "storage.errors",
+    "Iteration": "distsolve._result",
+    "KKTResiduals": "distsolve._result",
+    "Result": "distsolve._result",
+    "knn_graph": "graphs.neighbors",
+    "open_result": "distsolve._stores",
+    "solve": "distsolve._solve",
+    "solve_path": "distsolve._path",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'distsolve' has no attribute {name!r}")
+    value = globals()[name] = getattr(import_module(_HOMES[name]), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

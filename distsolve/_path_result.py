@@ -1,0 +1,131 @@
+"""What a sweep over gamma returns."""
+
+import operator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from distsolve._result import Iteration, KKTResiduals, Result
+from graphs.graph import Graph
+
+# Read at once when a result is opened; anything larger stays on disk until it is sliced.
+EAGER_BYTES = 256 * 2**20
+
+
+def loaded_if_small(array: Any) -> Any:
+    return np.asarray(array) if array is not None and array.nbytes < EAGER_BYTES else array
+
+
+@dataclass(frozen=True, eq=False)
+class PathStep:
+    """A result with one centre for each cluster in place of one for each point.
+
+    The three arrays may be lazy. The other fields are those of `Result`.
+    """
+
+    labels: Any = field(repr=False)
+    centres: Any = field(repr=False)
+    dual: Any = field(repr=False)
+    n_clusters: int
+    objective: float
+    gap: float
+    converged: bool
+    kkt: KKTResiduals = field(repr=False)
+    history: tuple[Iteration, ...] = field(repr=False)
+    gamma: float
+    norm: float
+    tol: float
+    method: str
+
+    @classmethod
+    def from_result(cls, result: Result, keep_dual: bool) -> "PathStep":
+        narrow = result.n_clusters <= np.iinfo(np.int32).max
+        labels: NDArray = np.array(result.labels, dtype=np.int32 if narrow else np.int64)
+        member = np.empty(result.n_clusters, dtype=np.intp)
+        member[labels] = np.arange(len(labels))
+        centres = np.asarray(result.centroids)[member]
+        return cls(labels, centres, result.dual if keep_dual else None, **_shared_fields(result))
+
+    def to_result(self, graph: Graph) -> Result:
+        labels = np.array(self.labels, dtype=np.int64)
+        return Result(
+            centroids=np.asarray(self.centres)[labels],
+            labels=labels,
+            dual=loaded_if_small(self.dual),
+            graph=graph,
+            **_shared_fields(self),
+        )
+
+
+def _shared_fields(source: Result | PathStep) -> dict[str, Any]:
+    names = {item.name for item in fields(PathStep)} - {"labels", "centres", "dual"}
+    return {name: getattr(source, name) for name in names}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ClusterPath:
+    """Convex clusterings of the same points at a sequence of penalties.
+
+    ``path[k]`` is the `Result` of step k, built when it is asked for. Its ``dual`` is None unless
+    duals were kept. A path also has a length and can be iterated over.
+
+    Attributes
+    ----------
+    gammas, n_clusters, objectives, gaps : (steps,) array
+    converged : bool
+        Whether every step reached the tolerance.
+    graph : Graph
+
+    Examples
+    --------
+    >>> import distsolve
+    >>> graph = distsolve.Graph([(0, 1), (1, 2)])
+    >>> path = distsolve.solve_path([0.0, 1.0, 10.0], graph, [0.1, 2.0, 20.0])
+    >>> path.n_clusters.tolist()
+    [3, 2, 1]
+    >>> path[1].labels.tolist()
+    [0, 0, 1]
+    """
+
+    graph: Graph
+    _steps: Sequence[PathStep]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "_steps", tuple(self._steps))
+
+    @property
+    def gammas(self) -> NDArray[np.float64]:
+        return np.array([step.gamma for step in self._steps], dtype=np.float64)
+
+    @property
+    def n_clusters(self) -> NDArray[np.int64]:
+        return np.array([step.n_clusters for step in self._steps], dtype=np.int64)
+
+    @property
+    def objectives(self) -> NDArray[np.float64]:
+        return np.array([step.objective for step in self._steps], dtype=np.float64)
+
+    @property
+    def gaps(self) -> NDArray[np.float64]:
+        return np.array([step.gap for step in self._steps], dtype=np.float64)
+
+    @property
+    def converged(self) -> bool:
+        return all(step.converged for step in self._steps)
+
+    def __len__(self) -> int:
+        return len(self._steps)
+
+    def __getitem__(self, k: int) -> Result:
+        if not -len(self) <= operator.index(k) < len(self):
+            raise IndexError(f"there is no step {k} in a path of {len(self)} steps")
+        return self._steps[k].to_result(self.graph)
+
+    def __iter__(self) -> Iterator[Result]:
+        return (step.to_result(self.graph) for step in self._steps)
+
+    def __repr__(self) -> str:
+        return f"ClusterPath(steps={len(self)}, converged={self.converged})"
