@@ -127,6 +127,7 @@ def _plain(value: object) -> object:
 
 def _unpack(source: Any, weights: Any, n_nodes: int | None) -> tuple[Any, Any, Any]:
     """The ends, weights and node count, from whichever of the arguments holds them."""
+    size: int | None
     if sparse.issparse(source):
         ends, held, size = _matrix_edges(source)
         if n_nodes not in (None, size):

@@ -12,7 +12,7 @@ from graphs.search.distances import Floats, Ints, offer, squared_distance
 
 # Leaves hold between half this many points and this many. Smaller ones cost more in box tests
 # than they save in distances.
-LEAF_SIZE = 24
+LEAF_SIZE = 32
 
 # The group of a node whose points are not all in one group.
 MIXED = -1
