@@ -1,0 +1,39 @@
+"""The command line. Each command is imported when it runs, so that ``--help`` answers at once."""
+
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from distsolve._cli.arguments import build_parser
+from distsolve._cli.report import Status
+from storage.errors import InputError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status."""
+    args = build_parser().parse_args(argv)
+    try:
+        from distsolve._cli.progress import show_progress
+
+        with show_progress(args.quiet) as progress:
+            report = import_module(f"distsolve._cli.{args.command}").run(args, progress)
+        print(report.as_json() if args.json else report.text, flush=True)
+        return report.status
+    except InputError as error:
+        return _fail(f"error: {error}", Status.BAD_INPUT)
+    except MemoryError as error:
+        return _fail(f"error: not enough memory for this input. {error}", Status.BAD_INPUT)
+    except KeyboardInterrupt:
+        return _fail("interrupted", Status.INTERRUPTED)
+    except BrokenPipeError:
+        # The reader left, as `head` does. Python would complain again on flushing at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return Status.FAILED
+    except OSError as error:
+        return _fail(f"error: {error}", Status.FAILED)
+
+
+def _fail(message: str, status: Status) -> int:
+    print(f"distsolve: {message}", file=sys.stderr)
+    return status

@@ -1,0 +1,133 @@
+"""The commands and their flags. This imports only the standard library."""
+
+import math
+from argparse import ArgumentParser, ArgumentTypeError
+from collections.abc import Callable
+
+from distsolve import __version__
+
+# The command's name for each function of graphs.datasets.
+DATASETS = {"shells": "shells", "moons": "half_moons", "unbalanced": "unbalanced_gaussians"}
+EXIT_STATUS = "exit status: 0 solved, 2 bad input, 3 not converged"
+
+
+def build_parser() -> ArgumentParser:
+    parser = ArgumentParser(
+        prog="distsolve",
+        description="Certified convex clustering on large graphs.",
+        epilog=EXIT_STATUS,
+    )
+    parser.add_argument("--version", action="version", version=f"distsolve {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary, add_arguments in (
+        ("generate", "write a synthetic data set as a zarr array", _generate),
+        ("cluster", "cluster points at one value of gamma", _cluster),
+        ("path", "cluster points at a sequence of values of gamma", _path),
+        ("info", "describe points, a result store or a path store", _info),
+    ):
+        # An abbreviation that works today would break when a flag is added.
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        add_arguments(command)
+        command.add_argument("--json", action="store_true", help="print one JSON object")
+        command.add_argument("--quiet", action="store_true", help="show no progress")
+    return parser
+
+
+def _generate(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("dataset", choices=DATASETS)
+    add("out", metavar="OUT", help="the zarr array to write")
+    add("--n", type=_whole(1), default=10_000, help="number of points (default: %(default)s)")
+    add("--seed", type=_whole(0), default=0, help="random seed (default: %(default)s)")
+    add("--shuffle", action="store_true", help="shuffle the rows, which otherwise come by group")
+    add("--labels", metavar="FILE", help="write each row's true group to this CSV file")
+    add("--overwrite", action="store_true", help="replace earlier outputs")
+
+
+def _cluster(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--gamma", type=float, required=True, metavar="G", help="the penalty; larger fuses more"
+    )
+    _problem(parser)
+
+
+def _path(parser: ArgumentParser) -> None:
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--gammas", type=_numbers, metavar="A,B,C", help="the penalties to solve for")
+    add("--steps", type=_whole(1), metavar="N", help="choose N penalties (default: 20)")
+    parser.add_argument(
+        "--keep-duals", action="store_true", default=None, help="store every step's dual"
+    )
+    _problem(parser)
+
+
+def _info(parser: ArgumentParser) -> None:
+    parser.add_argument("store", metavar="STORE", help="a store, or anything `cluster` reads")
+    _columns(parser)
+
+
+def _problem(parser: ArgumentParser) -> None:
+    parser.epilog = EXIT_STATUS
+    parser.add_argument("input", metavar="INPUT", help="points: zarr, .npy or delimited text")
+    _columns(parser)
+
+    add = parser.add_argument_group("output").add_argument
+    add("--out", required=True, metavar="STORE", help="the zarr store to write")
+    add("--labels", metavar="FILE", help="also write the labels as CSV, one row per input row")
+    add("--overwrite", action="store_true", help="replace an earlier result and labels file")
+
+    add = parser.add_argument_group("graph").add_argument
+    add("--neighbors", type=_whole(1), metavar="K", help="neighbours of each point (default: 10)")
+    add("--phi", type=_rate, metavar="P", help="weights are exp(-P d^2) (default: from the data)")
+    add("--connect", action="store_true", help="add edges that join the graph's components")
+    add("--approximate", action="store_true", help="search for neighbours approximately")
+    add("--edges", metavar="FILE", help="use this edge list instead of nearest neighbours")
+
+    add = parser.add_argument_group("solver").add_argument
+    add("--norm", choices=["1", "2", "inf"], default="2", help="the penalty's norm (default: 2)")
+    add("--tol", type=float, default=1e-6, help="relative duality gap to reach (default: 1e-6)")
+    add("--method", choices=["ssnal", "admm", "ama"], default="ssnal", help="(default: ssnal)")
+    add("--max-iter", type=_whole(1), metavar="N", help="stop after N iterations")
+
+    where = parser.add_argument_group("dask", "by default the work runs in threads of this process")
+    add = where.add_mutually_exclusive_group().add_argument
+    add("--workers", type=_whole(1), metavar="N", help="start N local worker processes")
+    add("--scheduler", metavar="ADDRESS", help="use a running scheduler")
+    add("--scheduler-file", metavar="FILE", help="use the scheduler that wrote this file")
+
+
+def _columns(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--columns",
+        type=lambda text: [name.strip() for name in text.split(",")],
+        metavar="A,B",
+        help="columns to use, by name or by index from 0 (default: all)",
+    )
+
+
+def _whole(least: int) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        try:
+            if int(text) >= least:
+                return int(text)
+        except ValueError:
+            pass
+        raise ArgumentTypeError(f"expected a whole number, {least} or more, not {text!r}")
+
+    return parse
+
+
+def _rate(text: str) -> float:
+    try:
+        if 0 <= float(text) < math.inf:
+            return float(text)
+    except ValueError:
+        pass
+    raise ArgumentTypeError(f"expected a finite number, 0 or more, not {text!r}")
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise ArgumentTypeError(f"expected numbers separated by commas, not {text!r}") from None

@@ -1,0 +1,29 @@
+"""``distsolve path``."""
+
+from argparse import Namespace
+from functools import partial
+
+from distsolve._cli.job import run_job
+from distsolve._cli.labels import write_labels
+from distsolve._cli.progress import Progress
+from distsolve._cli.report import Report
+from distsolve._path import solve_path
+
+
+def run(args: Namespace, progress: Progress) -> Report:
+    solver = partial(solve_path, gammas=args.gammas, keep_duals=args.keep_duals)
+    if args.steps:
+        solver = partial(solver, n_steps=args.steps)
+    job = run_job(args, progress, args.gammas or [], solver)
+    path = job.answer
+    if args.labels:
+        names = [f"gamma={gamma}" for gamma in path.gammas.tolist()]
+        # The steps themselves, since indexing the path would read centroids and duals as well.
+        write_labels(args.labels, names, [step.labels for step in path._steps], args.overwrite)
+    return job.report(
+        path.converged,
+        gamma=path.gammas.tolist(),
+        n_clusters=path.n_clusters.tolist(),
+        objective=path.objectives.tolist(),
+        gap=path.gaps.tolist(),
+    )

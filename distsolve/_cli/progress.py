@@ -1,0 +1,90 @@
+"""Progress and warnings on standard error: a live line on a terminal, log lines elsewhere."""
+
+import sys
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from distsolve._result import Iteration
+
+# First-order methods report many times a second, which would flood a batch job's log.
+LOG_INTERVAL_SECONDS = 1.0
+
+
+class Progress:
+    """Shows warnings, each once and as one line, and nothing else."""
+
+    def __init__(self) -> None:
+        self._warned: set[str] = set()
+
+    def stage(self, text: str) -> None:
+        """Announce the work that starts now."""
+
+    def iteration(self, line: "Iteration") -> None:
+        """Show how far the solver is."""
+
+    def warn(self, message: Warning | str, *origin: Any, **details: Any) -> None:
+        text = " ".join(str(message).split())
+        if text not in self._warned:
+            self._warned.add(text)
+            print(f"distsolve: warning: {text}", file=sys.stderr, flush=True)
+
+
+class LogProgress(Progress):
+    def __init__(self) -> None:
+        super().__init__()
+        self._gamma: float | None = None
+        self._logged_at = 0.0
+
+    def stage(self, text: str) -> None:
+        self._logged_at = time.monotonic()
+        print(time.strftime("%Y-%m-%d %H:%M:%S"), text, file=sys.stderr, flush=True)
+
+    def iteration(self, line: "Iteration") -> None:
+        if line.gamma != self._gamma or time.monotonic() - self._logged_at >= LOG_INTERVAL_SECONDS:
+            self._gamma = line.gamma
+            self.stage(_describe(line))
+
+
+class LiveProgress(Progress):
+    def __init__(self) -> None:
+        from rich import progress
+        from rich.console import Console
+
+        super().__init__()
+        # While it runs, rich prints whatever else goes to standard error above the live line.
+        self.display = progress.Progress(
+            progress.SpinnerColumn(),
+            progress.TimeElapsedColumn(),
+            progress.TextColumn("{task.description}", markup=False),
+            console=Console(stderr=True, soft_wrap=True),
+            transient=True,
+            redirect_stdout=False,
+        )
+        self._task = self.display.add_task("starting", total=None)
+
+    def stage(self, text: str) -> None:
+        self.display.update(self._task, description=text, refresh=True)
+
+    def iteration(self, line: "Iteration") -> None:
+        self.display.update(self._task, description=_describe(line))
+
+
+@contextmanager
+def show_progress(quiet: bool) -> Iterator[Progress]:
+    progress = Progress() if quiet else LiveProgress() if sys.stderr.isatty() else LogProgress()
+    with ExitStack() as stack:
+        stack.enter_context(warnings.catch_warnings())
+        warnings.showwarning = progress.warn
+        if isinstance(progress, LiveProgress):
+            stack.enter_context(progress.display)
+        yield progress
+
+
+def _describe(line: "Iteration") -> str:
+    return (
+        f"gamma {line.gamma:.6g}  {line.stage}  objective {line.objective:.9g}  gap {line.gap:.1e}"
+    )

@@ -1,0 +1,58 @@
+"""What a command hands back to be printed."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any
+
+
+class Status(IntEnum):
+    OK = 0
+    FAILED = 1
+    BAD_INPUT = 2
+    NOT_CONVERGED = 3
+    INTERRUPTED = 130  # The shell's convention: 128 + SIGINT.
+
+
+@dataclass(frozen=True)
+class Report:
+    """The same facts for a program and for a reader."""
+
+    facts: Mapping[str, Any]
+    status: Status = Status.OK
+
+    def as_json(self) -> str:
+        from storage.results import strict_json
+
+        return json.dumps(strict_json(self.facts), allow_nan=False)
+
+    @property
+    def text(self) -> str:
+        """One fact a line, and then the facts that are lists, one for each step, as a table."""
+        table = {name: value for name, value in self.facts.items() if isinstance(value, list)}
+        single = [name for name in self.facts if name not in table]
+        width = max(map(len, single))
+        lines = [f"{name:<{width}}  {_show(self.facts[name])}" for name in single]
+        if table:
+            columns = [_aligned([name, *map(_show, values)]) for name, values in table.items()]
+            lines += ["", *("  ".join(row) for row in zip(*columns, strict=True))]
+        return "\n".join(lines)
+
+
+def _aligned(cells: Sequence[str]) -> list[str]:
+    width = max(map(len, cells))
+    return [cell.rjust(width) for cell in cells]
+
+
+def _show(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return ", ".join(f"{name}={_show(item)}" for name, item in value.items()) or "-"
+    if isinstance(value, tuple):
+        return ", ".join(map(_show, value))
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        # Objectives differ in late digits; gaps and residuals matter only by their size.
+        return f"{value:.3g}" if abs(value) < 1e-3 else f"{value:.10g}"
+    return "-" if value is None else str(value)

@@ -1,0 +1,86 @@
+"""The dask client that the flags ask for."""
+
+import logging
+import signal
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+from distsolve._cli.progress import Progress
+from graphs.cores import allowed_cores
+from storage.errors import InputError
+from storage.staging import absolute
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+LOOPBACK = "127.0.0.1"
+# A job script starts workers just before the command, and they may import from a slow file system.
+WORKER_WAIT_SECONDS = 120
+
+
+@contextmanager
+def dask_client(args: Namespace, progress: Progress) -> Iterator["Client | None"]:
+    """Yield a client, or None for threads. Only a cluster started here is shut down."""
+    if args.workers:
+        progress.stage(f"starting {args.workers} local worker(s)")
+        with local_client(args.workers) as client:
+            yield client
+    elif args.scheduler is not None or args.scheduler_file is not None:
+        progress.stage("connecting to the scheduler")
+        with _connect(args.scheduler, args.scheduler_file) as client:
+            progress.stage("waiting for a worker")
+            try:
+                client.wait_for_workers(1, timeout=WORKER_WAIT_SECONDS)
+            except TimeoutError:
+                raise InputError(
+                    f"no worker joined the scheduler within {WORKER_WAIT_SECONDS} seconds"
+                ) from None
+            yield client
+    else:
+        yield None
+
+
+@contextmanager
+def local_client(n_workers: int) -> Iterator["Client"]:
+    from distributed import Client, LocalCluster
+
+    # Ctrl-C goes to the whole process group. Workers inherit this disposition and so leave the
+    # shutdown to us, instead of each printing a traceback.
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        cluster = LocalCluster(
+            n_workers=n_workers,
+            threads_per_worker=max(1, allowed_cores() // n_workers),
+            processes=True,
+            host=LOOPBACK,
+            # Even with no dashboard the scheduler serves health checks, by default on port 8787.
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"},
+            # Blocks stay resident and cannot be spilled; pausing or killing would only lose them.
+            memory_limit=0,
+            silence_logs=logging.CRITICAL,
+        )
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    with cluster, Client(cluster) as client:
+        yield client
+
+
+def _connect(address: str | None, scheduler_file: str | None) -> "Client":
+    from distributed import Client
+
+    # Dask would wait for ever for the file, and start a cluster of its own given no address.
+    if scheduler_file is not None:
+        scheduler_file = str(path := absolute(scheduler_file))
+        if not path.is_file():
+            raise InputError(f"the scheduler file {scheduler_file} does not exist")
+    elif not address:
+        raise InputError("--scheduler needs an address, such as tcp://HOST:8786")
+    try:
+        return Client(address, scheduler_file=scheduler_file)
+    except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
+        raise InputError(
+            f"cannot connect to the scheduler at {address or scheduler_file}: {error}"
+        ) from error
