@@ -1,21 +1,14 @@
 """The shortest edges that join a graph's components."""
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
+from graphs.components import component_labels
 from graphs.search.distances import NOBODY, Floats, Ints, squared_lengths
 from graphs.search.exact import nearest, serial_products
 
 # One point in this many scouts ahead. The best bridge that a component's scouts find bounds the
 # search from all its other points, most of which then end near the root of the tree.
 SCOUT_SPACING = 32
-
-
-def component_labels(edges: Ints, n_nodes: int) -> Ints:
-    """Number each node's connected component."""
-    links = sparse.coo_array((np.ones(len(edges), bool), edges.T), shape=(n_nodes, n_nodes))
-    return connected_components(links, directed=False)[1].astype(np.int64)
 
 
 def bridges(points: Floats, components: Ints, threads: int) -> Ints:

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from graphs.bridges import bridges, component_labels
+from graphs.bridges import bridges
 from graphs.compiled import kernel
+from graphs.components import component_labels
 from graphs.cores import allowed_cores
 from graphs.graph import Graph, adopt
 from graphs.repeats import Distinct, distinct_points
