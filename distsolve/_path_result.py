@@ -52,7 +52,7 @@ class PathStep:
     def to_result(self, graph: Graph) -> Result:
         labels = np.array(self.labels, dtype=np.int64)
         return Result(
-            centroids=np.asarray(self.centres)[labels],
+            centroids=np.asarray(self.centres).take(labels, axis=0),
             labels=labels,
             dual=loaded_if_small(self.dual),
             graph=graph,

@@ -1,0 +1,1 @@
+"""Running one operation on every block, in threads or on dask workers."""

@@ -1,0 +1,1 @@
+"""Compiled loops over one block. They are serial, allocate nothing, and release the GIL."""

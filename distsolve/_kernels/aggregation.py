@@ -1,0 +1,100 @@
+"""Choosing which nodes the multigrid merges."""
+
+import numpy as np
+
+from distsolve._kernels.vectors import Singles, Width, loop, packed, vector
+from graphs.subgraph import NOWHERE, Labels, Nodes
+
+# An aggregate's root takes at most this many neighbours. Larger aggregates make cheaper coarse
+# levels but a weaker correction; the total cost is flat from 4 to 20.
+MOST_MEMBERS = 7
+# A node whose edges are weaker in all than this multiple of its mass is left to the smoother.
+SMOOTHER_SUFFICES = 2.0
+UNASSIGNED = -2
+
+
+@loop
+def edge_strengths(
+    width: Width,
+    tails: Nodes,
+    heads: Nodes,
+    masses: Singles,
+    weights: Singles,
+    strengths: Singles,
+    nodes: Singles,
+) -> None:
+    """Each edge's weakest and mean stiffness; each node's greatest mean, and its surplus.
+
+    An unfused edge is stiff across its jump and free along it, so only its least eigenvalue says
+    whether its ends move as one. The bound used, from the mean and spread of the eigenvalues, is
+    exact for such an edge. The surplus is negative where the smoother suffices.
+    """
+    d = len(vector(width, np.float32))
+    share, spread = np.float32(1 / d), np.float32((d - 1) / d)
+    for i in range(len(masses)):
+        trace = np.float32(0)
+        for k in range(d):
+            trace += masses[i, packed(k, k)]
+        nodes[i, 0], nodes[i, 1] = 0, -SMOOTHER_SUFFICES * share * trace
+    for e in range(len(tails)):
+        mean = squares = np.float32(0)
+        for k in range(d):
+            mean += share * weights[e, packed(k, k)]
+        for k in range(d):
+            for column in range(d):
+                entry = weights[e, packed(k, column)] - (mean if k == column else np.float32(0))
+                squares += entry * entry
+        strengths[e, 0], strengths[e, 1] = mean - np.sqrt(spread * squares), mean
+        for end in (tails[e], heads[e]):
+            nodes[end, 0] = max(nodes[end, 0], mean)
+            nodes[end, 1] += mean
+
+
+@loop
+def aggregate(
+    starts: Nodes,
+    heads: Nodes,
+    strengths: Singles,
+    kind: int,
+    nodes: Singles,
+    threshold: float,
+    best: Singles,
+    hosts: Labels,
+    labels: Labels,
+) -> int:
+    """Label own nodes with their aggregates, or NOWHERE, and count the aggregates.
+
+    An edge is strong for a node if `strengths[e, kind]` reaches `threshold` times that node's
+    greatest. Roots take the free neighbours whose edges are strong for both. Then each node left
+    over joins its best neighbour's aggregate if that edge is strong for itself: a loose node can
+    follow a stiff cluster, but never ties two of them together.
+    """
+    n, count, bar = len(best), 0, np.float32(threshold)
+    for i in range(n):
+        labels[i] = UNASSIGNED if nodes[i, 1] > 0 else NOWHERE
+        best[i], hosts[i] = bar * nodes[i, 0], UNASSIGNED
+    for i in range(n):
+        if labels[i] != UNASSIGNED:
+            continue
+        members = 0
+        for e in range(starts[i], starts[i + 1]):
+            j, strength = heads[e], strengths[e, kind]
+            strong = strength >= max(best[i], bar * nodes[j, 0])
+            joins = strong & (labels[j] == UNASSIGNED) & (members < MOST_MEMBERS)
+            labels[j] = count if joins else labels[j]
+            members += joins
+        if members:
+            labels[i] = count
+            count += 1
+    for i in range(n):
+        for e in range(starts[i], starts[i + 1]):
+            j, strength = heads[e], strengths[e, kind]
+            if min(labels[i], labels[j]) == UNASSIGNED:
+                loose, host = (i, labels[j]) if labels[i] == UNASSIGNED else (np.int64(j), labels[i])
+                if host >= 0 and strength >= best[loose]:
+                    best[loose], hosts[loose] = strength, host
+    for i in range(n):
+        if labels[i] == UNASSIGNED:
+            labels[i] = hosts[i] if hosts[i] >= 0 else count
+            count += hosts[i] < 0
+    return count

@@ -1,0 +1,252 @@
+"""Products and smoothers for M + BᵀWB, where each node and each edge holds a d x d matrix.
+
+Those matrices are float32, in one of three forms:
+
+- packed: a 2-D array whose rows are lower triangles;
+- scalar: a 1-D array of multiples of the identity, where d² numbers an edge would cost too much;
+- `Factored`: the exact Jacobians of wide data, which a scalar form then preconditions.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import types
+from numpy.typing import NDArray
+
+from distsolve._kernels.penalties import Norm, apply, stiffness
+from distsolve._kernels.vectors import Doubles, Singles, Width, add_flow, by_type, loop, packed, vector
+from graphs.subgraph import Nodes
+
+# Rounding to float32 could make a singular W indefinite. This much of its scale, added to the
+# diagonal, prevents that, and bounds the condition of the diagonal blocks the smoother inverts.
+RIDGE = 1e-6
+# A smaller W is negligible beside the masses, and its products would be slow subnormal numbers.
+NEGLIGIBLE = 1e-20
+
+
+class Factored(NamedTuple):
+    """σW as the norm's c, u and q, and the scalars that stand in for it."""
+
+    norm: Norm
+    sigma: np.float32
+    scalars: Singles
+    c: Singles
+    u: Singles
+    q: Singles
+
+
+Jacobians = Singles | Factored
+
+
+def _by_form(
+    packed_form: Callable[..., Any], scalar_form: Callable[..., Any], factored_form: Any = None
+) -> Callable[..., Any]:
+    def choose(matrices: Any, *args: Any) -> Callable[..., Any]:
+        if not isinstance(matrices, types.Array):
+            return factored_form
+        return packed_form if matrices.ndim == 2 else scalar_form
+
+    return by_type(choose)
+
+
+def _times_packed(matrices: NDArray, index: int, b: NDArray, out: NDArray) -> None:
+    for k in range(len(b)):
+        total = matrices[index, packed(k, 0)] * b[0]
+        for column in range(1, len(b)):
+            total += matrices[index, packed(k, column)] * b[column]
+        out[k] = total
+
+
+def _times_scalar(matrices: NDArray, index: int, b: NDArray, out: NDArray) -> None:
+    scalar = matrices[index]
+    for k in range(len(b)):
+        out[k] = scalar * b[k]
+
+
+def _times_factored(matrices: Factored, index: int, b: NDArray, out: NDArray) -> None:
+    apply(matrices.norm, matrices.c[index], matrices.u[index], matrices.q[index], b, out)
+    ridge = np.float32(RIDGE) * matrices.scalars[index]
+    for k in range(len(b)):
+        out[k] = matrices.sigma * out[k] + ridge * b[k]
+
+
+# ``times(matrices, index, b, out)`` writes the product of one matrix with b.
+times = _by_form(_times_packed, _times_scalar, _times_factored)
+
+
+def _store_packed(
+    matrices: Singles,
+    e: int,
+    norm: Norm,
+    sigma: float,
+    c: float,
+    u: Doubles,
+    q: Doubles,
+    unit: Doubles,
+    column: Doubles,
+) -> None:
+    for k in range(len(u)):
+        for row in range(len(u)):
+            unit[row] = 1.0 if row == k else 0.0
+        apply(norm, c, u, q, unit, column)
+        column[k] += RIDGE * max(c, column[k]) + NEGLIGIBLE
+        for row in range(k + 1):
+            matrices[e, packed(k, row)] = sigma * column[row]
+
+
+def _store_factored(
+    matrices: Factored,
+    e: int,
+    norm: Norm,
+    sigma: float,
+    c: float,
+    u: Doubles,
+    q: Doubles,
+    unit: Doubles,
+    column: Doubles,
+) -> None:
+    matrices.c[e] = c + NEGLIGIBLE
+    matrices.scalars[e] = sigma * (stiffness(norm, c, u) + NEGLIGIBLE)
+    for k in range(len(u)):
+        matrices.u[e, k] = u[k]
+
+
+# ``store(matrices, e, norm, sigma, c, u, q, ...)`` keeps an edge's σW, using two spare vectors.
+store = _by_form(_store_packed, _store_packed, _store_factored)
+
+
+@loop
+def product(
+    width: Width,
+    tails: Nodes,
+    heads: Nodes,
+    masses: Singles,
+    jacobians: Jacobians,
+    x: Singles,
+    out: Singles,
+) -> None:
+    """out = (M + BᵀWB) x. Differences come first, so a large W does not drown M in rounding."""
+    b, image = vector(width, np.float32), vector(width, np.float32)
+    for i in range(len(masses)):
+        for k in range(len(b)):
+            b[k] = x[i, k]
+        times(masses, i, b, image)
+        for k in range(len(b)):
+            out[i, k] = image[k]
+    for e in range(len(tails)):
+        i, j = tails[e], heads[e]
+        for k in range(len(b)):
+            b[k] = x[i, k] - x[j, k]
+        times(jacobians, e, b, image)
+        add_flow(out, i, j, image)
+
+
+@loop
+def sweep(
+    width: Width,
+    starts: Nodes,
+    heads: Nodes,
+    weights: Singles,
+    inverses: Doubles,
+    backward: bool,
+    source: Singles,
+    x: Singles,
+    carry: Singles,
+) -> None:
+    """One block Gauss-Seidel sweep over the interior edges, reading each matrix once.
+
+    Each node solves for itself against `source` and its later neighbours, then adds its own pull
+    on them to `carry`. Backward, from x = 0, `carry` gains the residual. Forward, `carry` must be
+    `source`, which so gains the earlier neighbours' terms before they are needed.
+    """
+    b, image = vector(width, np.float32), vector(width, np.float32)
+    total = vector(width, np.float32)
+    n = len(inverses)
+    for turn in range(n):
+        i = np.uint32(n - 1 - turn if backward else turn)
+        first, last = starts[i], starts[i + 1]
+        for k in range(len(b)):
+            total[k] = source[i, k]
+        for e in range(first, last):
+            j = heads[e]
+            for k in range(len(b)):
+                b[k] = x[j, k]
+            times(weights, e, b, image)
+            for k in range(len(b)):
+                total[k] += image[k]
+        times(inverses, i, total, b)
+        for k in range(len(b)):
+            x[i, k] = b[k]
+        for e in range(first, last):
+            j = heads[e]
+            times(weights, e, b, image)
+            for k in range(len(b)):
+                carry[j, k] += image[k]
+
+
+@loop
+def add_cut_terms(
+    width: Width, first: int, tails: Nodes, heads: Nodes, weights: Singles, x: Singles, out: Singles
+) -> None:
+    """What the cut edges, from `first` on, add to a sweep's source or to its residual.
+
+    Blocks sweep at the same time, so a stiff cut edge would make its ends swap values for ever.
+    Counting it twice in the diagonal damps that, and x[i] here takes the second count back.
+    """
+    b, image = vector(width, np.float32), vector(width, np.float32)
+    for e in range(first, len(tails)):
+        i, j = tails[e], heads[e]
+        for k in range(len(b)):
+            b[k] = x[i, k] + x[j, k]
+        times(weights, e, b, image)
+        for k in range(len(b)):
+            out[i, k] += image[k]
+
+
+@loop
+def invert_diagonal(
+    width: Width,
+    entries: Width,
+    tails: Nodes,
+    heads: Nodes,
+    masses: Singles,
+    weights: Singles,
+    out: Doubles,
+) -> None:
+    """The inverses of the diagonal blocks, all packed. The scalar form is that of width 1.
+
+    They are float64: a float32 inverse of a block that is stiff one way and soft another would
+    turn a stiff residual into a soft, and so large, step.
+    """
+    a, column = vector(entries, np.float64), vector(width, np.float64)
+    n = len(masses)
+    for i in range(n):
+        for k in range(len(a)):
+            out[i, k] = masses[i, k]
+    for e in range(len(tails)):
+        i = tails[e]
+        j = heads[e] if heads[e] < n else i
+        for k in range(len(a)):
+            a[k] = weights[e, k]
+        for k in range(len(a)):
+            out[i, k] += a[k]
+        for k in range(len(a)):
+            out[j, k] += a[k]
+    for i in range(n):
+        for k in range(len(a)):
+            a[k] = out[i, k]
+        # Sweeping every pivot of a symmetric matrix leaves minus its inverse.
+        for pivot in range(len(column)):
+            inverse = 1 / a[packed(pivot, pivot)]
+            for k in range(len(column)):
+                column[k] = a[packed(k, pivot)]
+            for k in range(len(column)):
+                for other in range(len(column)):
+                    if other <= k:
+                        a[packed(k, other)] -= column[k] * column[other] * inverse
+            for k in range(len(column)):
+                a[packed(k, pivot)] = column[k] * inverse
+            a[packed(pivot, pivot)] = -inverse
+        for k in range(len(a)):
+            out[i, k] = -a[k]

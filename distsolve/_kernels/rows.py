@@ -1,0 +1,112 @@
+"""Passes over the rows of node and edge arrays that need no incidence."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from distsolve._kernels.vectors import Doubles, Singles, Width, loop, vector
+from graphs.subgraph import Labels
+
+
+@loop
+def scatter_add(width: Width, values: NDArray, slots: Labels, out: NDArray) -> None:
+    """out[slots[i]] += values[i], for each row of `values`."""
+    row = vector(width, values.dtype)
+    for i in range(len(values)):
+        slot = slots[i]
+        for k in range(len(row)):
+            row[k] = values[i, k]
+        for k in range(len(row)):
+            out[slot, k] += row[k]
+
+
+@loop
+def gather_add(width: Width, values: Singles, slots: Labels, out: Singles) -> None:
+    """out[i] += values[slots[i]], for each slot."""
+    row = vector(width, np.float32)
+    for i in range(len(slots)):
+        slot = slots[i]
+        for k in range(len(row)):
+            out[i, k] += values[slot, k]
+
+
+@loop
+def conjugacy_terms(
+    size: int, x: Singles, image: Singles, previous: Singles, residual: Singles
+) -> tuple[float, float, float]:
+    """The inner products of x with each of the others, over their first `size` numbers."""
+    energy = overlap = descent = 0.0
+    for i in range(size):
+        entry = np.float64(x[i])
+        energy += entry * image[i]
+        overlap += entry * previous[i]
+        descent += entry * residual[i]
+    return energy, overlap, descent
+
+
+@loop
+def extend(
+    first: bool, beta: float, alpha: float, new: Singles, direction: Singles, total: Singles
+) -> None:
+    """direction = new + β direction, then total += α direction. The first has no old direction."""
+    old, length = np.float32(beta), np.float32(alpha)
+    for i in range(len(new)):
+        direction[i] = new[i] if first else new[i] + old * direction[i]
+        total[i] += length * direction[i]
+
+
+@loop
+def scaled_squares(width: Width, rows: NDArray, masses: Doubles) -> float:
+    """Σ ‖row‖² / mass, over the rows that have a mass."""
+    row = vector(width, np.float64)
+    total = 0.0
+    for i in range(len(masses)):
+        squared = 0.0
+        for k in range(len(row)):
+            row[k] = rows[i, k]
+            squared += row[k] * row[k]
+        total += squared / masses[i]
+    return total
+
+
+@loop
+def pull(width: Width, points: Doubles, masses: Doubles, x: Doubles, out: Doubles) -> float:
+    """Write the gradient of ½ Σ mass ‖x − point‖², and return its value."""
+    row = vector(width, np.float64)
+    total = 0.0
+    for i in range(len(points)):
+        for k in range(len(row)):
+            row[k] = x[i, k] - points[i, k]
+            out[i, k] = masses[i] * row[k]
+            total += masses[i] * row[k] * row[k]
+    return 0.5 * total
+
+
+@loop
+def group_means(
+    width: Width, x: Doubles, masses: Doubles, labels: Labels, totals: Doubles, means: Doubles
+) -> None:
+    """Fill zeroed `totals` and `means` with each group's mass and weighted mean.
+
+    A running mean leaves a group of equal rows exactly as it was, which sum / mass would not.
+    """
+    row = vector(width, np.float64)
+    for i in range(len(masses)):
+        group = labels[i]
+        totals[group] += masses[i]
+        share = masses[i] / totals[group]
+        for k in range(len(row)):
+            means[group, k] += share * (x[i, k] - means[group, k])
+
+
+@loop
+def fingerprint(bits: NDArray[np.uint64], out: NDArray[np.uint64]) -> None:
+    """Two independent 64-bit hashes of each row, by SplitMix64's mixing function."""
+    for i in range(len(bits)):
+        for which in range(2):
+            state = np.uint64(which + 1) * np.uint64(0x9E3779B97F4A7C15)
+            for k in range(bits.shape[1]):
+                state ^= bits[i, k]
+                state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+                state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+                state ^= state >> np.uint64(31)
+            out[i, which] = state

@@ -1,0 +1,1 @@
+"""Between the user's rows and units and those of the blocks."""

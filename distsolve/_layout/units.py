@@ -1,0 +1,52 @@
+"""The origin and the units that solvers work in."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from distsolve._kernels.vectors import Doubles
+from storage.errors import InputError
+
+# The data's extent must lie between these for float64 to hold the objective.
+LEAST_EXTENT, GREATEST_EXTENT = 1e-140, 1e140
+
+
+@dataclass(frozen=True)
+class Units:
+    """A point a becomes (a − origin) / length, and a sample weight s becomes s / mass.
+
+    Both maps are exact, so that a point which nothing moves comes back bit for bit: the units are
+    powers of two, and a column is shifted only if all of it is within a factor of two of the shift.
+    Any other column spans half its magnitude, and centring it would gain no digit.
+    """
+
+    origin: Doubles
+    length: float
+    mass: float
+
+    @classmethod
+    def of(cls, low: Doubles, high: Doubles, mean_mass: float) -> "Units":
+        with np.errstate(over="ignore"):
+            extents = high - low
+        if extents.any() and not LEAST_EXTENT <= extents.max() <= GREATEST_EXTENT:
+            raise InputError(
+                f"column {extents.argmax()} of the points has a range of {extents.max():.3g}, and "
+                "float64 cannot hold the squares of such distances; rescale the points"
+            )
+        far = extents <= np.minimum(np.abs(low), np.abs(high))
+        origin = np.where(far & (np.sign(low) == np.sign(high)), low, 0.0)
+        return cls(origin, _power_of_two(extents.max()), _power_of_two(mean_mass))
+
+    @property
+    def gamma(self) -> float:
+        """The unit of γ, and of the dual."""
+        return self.mass * self.length
+
+    @property
+    def objective(self) -> float:
+        return self.mass * self.length**2
+
+
+def _power_of_two(size: float) -> float:
+    return math.ldexp(1.0, math.frexp(size)[1] - 1) if size else 1.0

@@ -1,0 +1,84 @@
+"""The options of a solve, and the checks on them and on its other small arguments."""
+
+import math
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from storage.errors import InputError
+
+# The default limit on each method's steps for one γ. SSNAL's include those of its ADMM warm start.
+MAX_ITER = {"ssnal": 20_000, "admm": 20_000, "ama": 200_000}
+# A block's number must fit 16 bits.
+MOST_BLOCKS = 2**16 - 1
+
+
+@dataclass(frozen=True)
+class Options:
+    """How to solve. See `distsolve.solve`."""
+
+    norm: float = 2
+    tol: float = 1e-6
+    method: str = "ssnal"
+    max_iter: int | None = None
+    n_blocks: int | None = None
+
+    def __post_init__(self) -> None:
+        if not _is_number(self.norm) or self.norm not in (1, 2, math.inf):
+            raise InputError(f"norm must be 1, 2 or numpy.inf, not {self.norm!r}")
+        if not _is_number(self.tol) or not 0 < self.tol < math.inf:
+            raise InputError(f"tol must be a positive, finite number, not {self.tol!r}")
+        if not isinstance(self.method, str) or self.method not in MAX_ITER:
+            raise InputError(f"method must be 'ssnal', 'admm' or 'ama', not {self.method!r}")
+        if self.max_iter is not None:
+            check_count("max_iter", self.max_iter)
+        if self.n_blocks is not None and check_count("n_blocks", self.n_blocks) > MOST_BLOCKS:
+            raise InputError(f"n_blocks must be at most {MOST_BLOCKS}, not {self.n_blocks}")
+
+    @property
+    def max_steps(self) -> int:
+        return int(self.max_iter or MAX_ITER[self.method])
+
+
+def check_count(name: str, value: Any) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or value < 1:
+        raise InputError(f"{name} must be a whole number, 1 or more, not {value!r}")
+    return int(value)
+
+
+def check_gamma(gamma: Any) -> float:
+    if isinstance(gamma, np.ndarray | np.generic) and gamma.ndim == 0:
+        gamma = gamma.item()
+    if not _is_number(gamma) or not 0 <= gamma < math.inf:
+        raise InputError(f"gamma must be a finite number that is not negative, not {gamma!r}")
+    return float(gamma)
+
+
+def check_sample_weight(values: Any, n: int) -> NDArray[np.float64] | None:
+    if values is None:
+        return None
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError("it is complex")
+        weights = np.array(np.asarray(values), dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"sample_weight must be an array of real numbers: {error}") from None
+    if weights.shape != (n,):
+        raise InputError(
+            f"sample_weight must have shape ({n},), one for each point, not {weights.shape}"
+        )
+    bad = ~(np.isfinite(weights) & (weights > 0))
+    if bad.any():
+        row = int(bad.argmax())
+        reason = "; a point with no weight has no single best centroid" * bool(weights[row] == 0)
+        raise InputError(
+            f"sample_weight is {weights[row]} at row {row}, and must be positive and finite{reason}"
+        )
+    return weights
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)

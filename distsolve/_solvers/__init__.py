@@ -1,0 +1,1 @@
+"""The algorithms, each written once against `Parts`. None knows of dask, zarr or threads."""

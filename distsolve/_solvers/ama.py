@@ -1,0 +1,59 @@
+"""Accelerated AMA, from Chi and Lange's "Splitting methods for convex clustering".
+
+It is projected gradient ascent on the dual with Nesterov's momentum. Each edge has its own step
+length, so a hub slows only its own edges, and the momentum restarts when it overshoots.
+"""
+
+import math
+
+import numpy as np
+
+from distsolve._solvers.monitor import Monitor
+from distsolve._solvers.problem import Block, Problem
+
+# A certificate costs about as much as three steps.
+CHECK_EVERY = 50
+
+
+class _Ascent:
+    def __init__(self, block: Block) -> None:
+        self._block, graph, n = block, block.graph, block.graph.n_nodes
+        self._lead = block.site.zeros(block.z.shape)
+        self._lead[:] = block.z
+        degrees = np.bincount(np.concatenate([graph.tails, graph.heads]), minlength=graph.n_rows)
+        self._loads = degrees.astype(float)
+        self._loads[:n] /= block.loss.masses
+        block.site.share(graph.halo, self._loads)
+
+    def start(self) -> None:
+        block, graph = self._block, self._block.graph
+        # By Gershgorin's theorem, this is a safe step for each edge.
+        self._lengths = block.site.zeros(graph.n_edges, np.float32)
+        self._lengths[:] = 1 / (self._loads[graph.tails] + self._loads[graph.heads])
+        block.ascend(0.0)
+        self._minimize()
+
+    def step(self, momentum: float) -> float:
+        overshoot = self._block.ascend(self._lengths, 1.0, momentum, self._lead)
+        self._minimize()
+        return overshoot
+
+    def _minimize(self) -> None:
+        """Move x to the minimum of the Lagrangian."""
+        block, n = self._block, self._block.graph.n_nodes
+        block.x[:n] -= block.gradient[:n] / block.loss.masses[:, None]
+        block.site.share(block.graph.halo, block.x)
+
+
+def ama(problem: Problem, monitor: Monitor) -> None:
+    ascent = problem.blocks.derive(_Ascent)
+    ascent.executor.flush()
+    ascent.run(_Ascent.start)
+    t = 1.0
+    while not monitor.finished:
+        steps = min(CHECK_EVERY, monitor.steps_left)
+        for _ in range(steps):
+            following = (1 + math.sqrt(1 + 4 * t * t)) / 2
+            overshoot = ascent.sum(_Ascent.step, (t - 1) / following)
+            t = 1.0 if overshoot > 0 else following
+        monitor.check("ama", steps, 0)

@@ -1,0 +1,126 @@
+"""Snapping fused points together, and the duality gap that proves the result.
+
+The gap is summed as terms that are each at least zero, so it suffers no cancellation:
+the loss's share ½ ‖gradient + BᵀZ‖² / mass, and Σ (r ‖(BX)_e‖ − ⟨Z_e, (BX)_e⟩).
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from distsolve._blocks.parts import Parts
+from distsolve._blocks.site import Each
+from distsolve._kernels import edges
+from distsolve._kernels.vectors import Doubles
+from distsolve._solvers.losses import SquaredDistance
+from distsolve._solvers.problem import Block, Problem
+from graphs.components import component_labels, label_components
+
+Ints = NDArray[np.int64]
+
+
+@dataclass(frozen=True)
+class Border:
+    """A block's clusters that go on in other blocks.
+
+    Each row of `links` is (own cluster, other block, its cluster). Clusters are named by their
+    labels in their blocks, and the rest describes the sorted own `clusters`.
+    """
+
+    links: Ints
+    clusters: Ints
+    means: Doubles
+    masses: Doubles
+
+
+class Snapped:
+    """A block's x with each component of the fused edges replaced by its mean."""
+
+    def __init__(self, block: Block) -> None:
+        self.block, graph = block, block.graph
+        self.labels = block.site.zeros(graph.n_rows, np.int32)
+        own = self.labels[: graph.n_nodes]
+        self.count = label_components(graph.tails, graph.heads, block.fused[: graph.n_interior], own)
+        self.x = block.site.zeros(block.x.shape)
+        block.site.share(graph.halo, self.labels)
+
+    def border(self) -> Border:
+        block, graph, n = self.block, self.block.graph, self.block.graph.n_nodes
+        means, masses = block.loss.means(block.x, self.labels, self.count)
+        # Until `place`, the first rows of x hold the clusters' means.
+        self.x[: self.count] = means
+        cut = graph.n_interior + np.flatnonzero(block.fused[graph.n_interior :])
+        owners = np.empty(graph.halo.size, np.int64)
+        for other, rows in graph.halo.ghosts.items():
+            owners[rows.start - n : rows.stop - n] = other
+        own, theirs = self.labels[graph.tails[cut]], self.labels[graph.heads[cut]]
+        links = np.column_stack([own, owners[graph.heads[cut] - n], theirs])
+        links = links[np.lexsort(links.T)]
+        links = links[np.diff(links, axis=0, prepend=-1).any(axis=1)]
+        clusters = np.unique(links[:, 0])
+        return Border(links, clusters, means[clusters], masses[clusters])
+
+    def place(self, merged: tuple[Ints, Doubles]) -> None:
+        block, n = self.block, self.block.graph.n_nodes
+        centres = self.x[: self.count].copy()
+        centres[merged[0]] = merged[1]
+        if block.origin.any():
+            # The proof must be of the numbers the user gets, which have fewer digits out there.
+            centres = (centres + block.origin) - block.origin
+        centres.take(self.labels[:n], axis=0, out=self.x[:n], mode="clip")
+        block.site.share(block.graph.halo, self.x)
+
+    def measure(self) -> tuple[float, float, float]:
+        block = self.block
+        loss = block.loss.gradient(self.x, block.gradient)
+        penalty, excess = edges.measure(block.edges, self.x, block.z, block.gradient)
+        return loss + penalty, block.loss.conjugate_gap(block.gradient), excess
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """The snapped point, its objective, and the two parts of its distance from the dual bound."""
+
+    snapped: Parts[Snapped]
+    objective: float
+    stationarity: float
+    complementarity: float
+
+    @property
+    def gap(self) -> float:
+        gap = (self.stationarity + self.complementarity) / self.objective if self.objective else 0.0
+        return math.inf if math.isnan(gap) else max(gap, 0.0)
+
+
+def certify(problem: Problem) -> Certificate:
+    """Snap x by the fused edges and measure it against z, which must be inside its balls."""
+    snapped = problem.blocks.derive(Snapped)
+    snapped.executor.flush()
+    snapped.run(Snapped.place, Each(_merge(snapped.run(Snapped.border))))
+    objective, stationarity, complementarity = snapped.sum(Snapped.measure)
+    return Certificate(snapped, objective + problem.offset, stationarity, complementarity)
+
+
+def _merge(borders: list[Border]) -> list[tuple[Ints, Doubles]]:
+    """For each block, its border clusters and the means of the whole clusters they belong to."""
+    if not any(len(border.links) for border in borders):
+        return [(border.clusters, border.means) for border in borders]
+    # A cluster's key is its block's number and then its label, so the keys come sorted.
+    keys = np.concatenate([number << 32 | b.clusters for number, b in enumerate(borders)])
+    ends = np.concatenate(
+        [
+            np.column_stack([number << 32 | b.links[:, 0], b.links[:, 1] << 32 | b.links[:, 2]])
+            for number, b in enumerate(borders)
+        ]
+    )
+    places = np.searchsorted(keys, ends).clip(max=len(keys) - 1)
+    # Rounding could leave a cut edge fused on one side only. Then it is not fused.
+    wholes = component_labels(places[(keys[places] == ends).all(axis=1)], len(keys))
+    pieces = SquaredDistance(
+        np.concatenate([b.means for b in borders]), np.concatenate([b.masses for b in borders])
+    )
+    means, _ = pieces.means(pieces.points, wholes.astype(np.int32), wholes.max() + 1)
+    shares = np.split(means[wholes], np.cumsum([len(b.clusters) for b in borders[:-1]]))
+    return [(border.clusters, share) for border, share in zip(borders, shares, strict=True)]

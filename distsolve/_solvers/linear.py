@@ -1,0 +1,52 @@
+"""The linear system (Hessian of the loss + σBᵀWB) step = −gradient, that ADMM and Newton share."""
+
+import numpy as np
+
+from distsolve._blocks.parts import Parts
+from distsolve._multigrid.hierarchy import Multigrid
+from distsolve._multigrid.level import Level
+from distsolve._solvers.problem import Block
+
+# Stop when the residual has shrunk by this factor and the last step added less than its square to
+# the energy. The residual alone is mostly stiff, and vanishes in one step while the soft error stays.
+FORCING = 0.3
+MOST_CG_STEPS = 200
+
+
+def finest_level(block: Block, order: int) -> Level:
+    level = Level(block.site, block.graph, block.columns, order)
+    block.loss.hessian(order, level.masses)
+    return level
+
+
+def descend(blocks: Parts[Block], multigrid: Multigrid, forcing: float = FORCING) -> tuple[int, float]:
+    """Leave the step for the blocks' gradient in the finest level's x.
+
+    Returns the number of conjugate gradient steps, and the objective's slope along the step.
+    """
+    level = multigrid.level
+    target = forcing**2 * blocks.sum(_load, level)
+    energy = 0.0
+    for steps, gain in enumerate(multigrid.conjugate_gradients(), 1):
+        energy += gain
+        settled = gain <= forcing**2 * energy and blocks.sum(_residual, level) <= target
+        if settled or gain == 0 or steps == MOST_CG_STEPS:
+            break
+    level.queue(Level.finish)
+    return steps, -energy
+
+
+def move(block: Block, level: Level, length: float) -> None:
+    """Add a multiple of the step to x. Ghosts move as their owners do, so nothing travels."""
+    step = level.x[:-1]
+    block.x += step if length == 1 else np.float32(length) * step
+
+
+def _load(block: Block, level: Level) -> float:
+    n = block.graph.n_nodes
+    np.negative(block.gradient[:n], out=level.rhs[:n], casting="same_kind")
+    return _residual(block, level)
+
+
+def _residual(block: Block, level: Level) -> float:
+    return block.loss.conjugate_gap(level.rhs)

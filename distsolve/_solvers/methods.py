@@ -1,0 +1,86 @@
+"""Solving for one γ: where each method starts, and with what σ."""
+
+import math
+
+from distsolve._kernels.penalties import L2
+from distsolve._kernels.vectors import WIDEST_UNROLLED
+from distsolve._solvers.admm import Admm
+from distsolve._solvers.ama import ama
+from distsolve._solvers.certificate import Certificate
+from distsolve._solvers.monitor import Monitor
+from distsolve._solvers.problem import Block, Problem
+from distsolve._solvers.sieve import Sieve
+from distsolve._solvers.ssnal import ssnal
+
+# The natural σ is a radius over a jump. Below 1 the masses decide instead, and at the upper end
+# everything has long fused.
+SIGMA_RANGE = 1.0, 1e7
+# The multiples of the natural σ at which Newton starts: after the warm-up, from the solution for a
+# nearby γ, and from that of the contracted problem. The better the start, the larger σ can be.
+COLD, WARM, SIFTED = 3.0, 10.0, 100.0
+# A solution is a useful start for a γ within this factor of its own.
+NEAR = 8.0
+# Where Newton steps are cheap, more ADMM steps than these cost as much as they save.
+WARM_UP_STEPS = 3
+# The ADMM steps that cost as much as Newton needs for a tenfold smaller gap, on wide data, where
+# its preconditioner is scalar. ADMM goes on for as long as it does better than that.
+WIDE_PATIENCE, WIDE_POLYHEDRAL_PATIENCE = 300, 2000
+# Contraction pays if it leaves at most this share of the edges.
+WORTH_CONTRACTING = 0.5
+# The contracted answer is only a start, so its gap may be this many times the tolerance.
+CONTRACTED_SLACK = 30.0
+
+
+def minimize(problem: Problem, gamma: float, last_gamma: float, method: str, monitor: Monitor) -> None:
+    """Solve until the monitor is satisfied. The blocks hold the solution for `last_gamma`."""
+    blocks = problem.blocks
+    warm = last_gamma > 0 and last_gamma / NEAR <= gamma <= last_gamma * NEAR
+    if last_gamma > 0 and not warm:
+        blocks.run(Block.restart)
+    blocks.queue(Block.set_gamma, gamma)
+    if gamma * problem.mean_jump == 0:
+        blocks.queue(Block.ascend, 1.0)
+        monitor.check(method, 0, 0)
+        return
+    low, high = SIGMA_RANGE
+    sigma = min(max(gamma * problem.mean_weight / problem.mean_jump, low), high)
+    if method == "ama":
+        ama(problem, monitor)
+    elif method == "admm":
+        Admm(problem, sigma, warm).run(monitor)
+    elif not warm:
+        _converge(problem, sigma, COLD, monitor)
+    else:
+        sifted = gamma > last_gamma and _sift(problem, sigma, monitor)
+        _converge(problem, sigma, SIFTED if sifted else WARM, monitor)
+
+
+def _converge(problem: Problem, sigma: float, start: float, monitor: Monitor) -> None:
+    """ADMM for as long as it pays, then SSNAL. `sigma` is the natural σ."""
+    if problem.columns > WIDEST_UNROLLED:
+        smooth, warm = isinstance(problem.norm, L2), start > COLD
+        admm = Admm(problem, sigma * math.sqrt(start) if warm and smooth else sigma, warm)
+        admm.run(monitor, WIDE_PATIENCE if smooth else WIDE_POLYHEDRAL_PATIENCE)
+        del admm
+        # SSNAL's gap falls about as 1 / σ², so it takes over at the σ that matches ADMM's gap.
+        start = 1 / math.sqrt(min(max(monitor.gap, 1e-8), 1.0))
+    elif start == COLD:
+        steps = min(WARM_UP_STEPS, monitor.steps_left)
+        monitor.check("admm", steps, Admm(problem, sigma).iterate(steps))
+    if not monitor.finished:
+        ssnal(problem, start * sigma, monitor)
+
+
+def _sift(problem: Problem, sigma: float, monitor: Monitor) -> bool:
+    """Improve the iterate by solving the contracted problem, if that is small enough to pay."""
+    sieve = Sieve(problem)
+    if sieve.problem.n_edges > WORTH_CONTRACTING * problem.n_edges:
+        return False
+
+    def report(stage: str, certificate: Certificate, steps: int, cg_steps: int) -> None:
+        monitor.report("contracted", certificate, steps, cg_steps)
+
+    inner = Monitor(sieve.problem, CONTRACTED_SLACK * monitor.tol, monitor.steps_left, report)
+    _converge(sieve.problem, sigma, WARM, inner)
+    sieve.lift()
+    return True

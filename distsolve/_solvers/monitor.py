@@ -1,0 +1,37 @@
+"""Deciding when a solver has finished."""
+
+import math
+from collections.abc import Callable
+
+from distsolve._solvers.certificate import Certificate, certify
+from distsolve._solvers.problem import Problem
+
+# Told the stage, its certificate, and the steps and conjugate gradient steps since the last.
+Report = Callable[[str, Certificate, int, int], None]
+
+
+class Monitor:
+    """Certifies a solver's iterates, reports them, and counts its steps against their limit."""
+
+    def __init__(self, problem: Problem, tol: float, max_steps: int, report: Report) -> None:
+        self.problem, self.tol, self.steps_left, self.report = problem, tol, max_steps, report
+        self.certificate: Certificate | None = None
+
+    def check(self, stage: str, steps: int, cg_steps: int) -> Certificate:
+        self.certificate = None  # Frees the last snapped point before the next is made.
+        self.certificate = certify(self.problem)
+        self.steps_left -= steps
+        self.report(stage, self.certificate, steps, cg_steps)
+        return self.certificate
+
+    @property
+    def gap(self) -> float:
+        return self.certificate.gap if self.certificate else math.inf
+
+    @property
+    def converged(self) -> bool:
+        return self.gap <= self.tol
+
+    @property
+    def finished(self) -> bool:
+        return self.converged or self.steps_left <= 0

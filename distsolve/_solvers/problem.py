@@ -1,0 +1,112 @@
+"""The model, divided into blocks: minimise loss(X) + γ Σ w ‖x_i − x_j‖."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from distsolve._blocks.parts import Parts
+from distsolve._blocks.site import Site
+from distsolve._kernels import edges
+from distsolve._kernels.penalties import Norm
+from distsolve._kernels.vectors import Doubles, Singles, width_of
+from distsolve._solvers.losses import SquaredDistance
+from graphs.subgraph import Subgraph
+
+# Beyond this, σ times the rounding error of x swamps the gradient.
+GREATEST_SIGMA = 1e11
+
+_ONE_FOR_ALL = np.empty(0, np.float32)
+
+
+class Block:
+    """One block's data and iterate: x for own nodes and ghosts, and the dual z for its edges.
+
+    `fused` marks the edges that the last step of the dual left inside their balls, and `gradient`
+    is that of the Lagrangian at the last point and dual that a solver asked about. Adding `origin`
+    to a row of x gives the user's coordinates, up to a power of two.
+    """
+
+    def __init__(
+        self,
+        site: Site,
+        graph: Subgraph,
+        weights: Doubles,
+        loss: SquaredDistance,
+        norm: Norm,
+        origin: Doubles,
+    ) -> None:
+        self.site, self.graph, self.weights = site, graph, weights
+        self.loss, self.norm, self.origin = loss, norm, origin
+        self.columns = len(origin)
+        self.width = width_of(self.columns)
+        self.gamma = 0.0
+        self.x = site.zeros((graph.n_rows, self.columns))
+        self.gradient = site.zeros((graph.n_rows, self.columns))
+        self.z = site.zeros((graph.n_edges, self.columns))
+        self.fused = site.zeros(graph.n_edges, bool)
+
+    @property
+    def edges(self) -> edges.Edges:
+        graph = self.graph
+        ends = graph.n_nodes, graph.tails, graph.heads
+        return self.norm, self.width, *ends, self.weights, self.gamma
+
+    def restart(self) -> None:
+        """Go to the solution for γ = 0."""
+        self.gamma = 0.0
+        self.x[: self.graph.n_nodes] = self.loss.points
+        self.z.fill(0)
+        self.site.share(self.graph.halo, self.x)
+
+    def set_gamma(self, gamma: float) -> None:
+        """Change γ, and scale the dual with its balls, which keeps unfused edges on theirs."""
+        if self.gamma:
+            self.z *= gamma / self.gamma
+        self.gamma = gamma
+
+    def ascend(
+        self,
+        sigma: float | Singles,
+        relaxation: float = 1.0,
+        momentum: float = 0.0,
+        lead: Doubles | None = None,
+    ) -> float:
+        """The multiplier step Z ← P, with one σ or one for each edge. The kernel explains the rest."""
+        self.loss.gradient(self.x, self.gradient)
+        sigmas = (0.0, sigma) if isinstance(sigma, np.ndarray) else (sigma, _ONE_FOR_ALL)
+        iterate = self.x, self.z, self.z if lead is None else lead
+        return edges.ascend(
+            self.edges, *iterate, *sigmas, relaxation, momentum, self.fused, self.gradient
+        )
+
+    def totals(self) -> tuple[int, int, float, float]:
+        """Nodes, edges, and the sums of w and of w ‖x_i − x_j‖."""
+        graph, unit_gamma = self.graph, (*self.edges[:-1], 1.0)
+        variation, _ = edges.measure(unit_gamma, self.x, self.z, self.gradient)
+        weight = self.weights.sum() - 0.5 * self.weights[graph.n_interior :].sum()
+        return graph.n_nodes, graph.n_edges, float(weight), variation
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The blocks, with what the driver knows of them.
+
+    `mean_weight` and `mean_jump` are over the edges of the original data, and `offset` is the part
+    of the objective that contracting the graph has made constant.
+    """
+
+    blocks: Parts[Block]
+    norm: Norm
+    columns: int
+    n_nodes: int
+    n_edges: int
+    mean_weight: float
+    mean_jump: float
+    offset: float = 0.0
+
+    @classmethod
+    def of(cls, blocks: Parts[Block], norm: Norm, columns: int) -> "Problem":
+        blocks.run(Block.restart)
+        nodes, count, weight, variation = blocks.sum(Block.totals)
+        means = weight / max(count, 1), variation / (weight or 1)
+        return cls(blocks, norm, columns, nodes, count, *means)

@@ -1,0 +1,35 @@
+"""The semismooth Newton augmented Lagrangian method: Algorithm 1 of Sun, Toh and Yuan."""
+
+from distsolve._solvers.monitor import Monitor
+from distsolve._solvers.newton import Newton
+from distsolve._solvers.problem import GREATEST_SIGMA, Block, Problem
+
+# σ's growth from round to round. Faster growth saves rounds and spends as much in Newton steps,
+# unless the last round took a single step, which shows that no edge changed sides.
+GROWTH, EASY_GROWTH = 3.0, 9.0
+# A round ends once the gradient's share of the gap is below this multiple of ‖P − Z‖² / σ. That
+# share overstates φ's distance from its minimum a hundredfold, being mostly in stiff directions.
+LOOSENESS = 12.0
+# Or once it is this small a part of the tolerance.
+NEGLIGIBLE = 0.1
+# A round that needs more steps than this had too large a σ for where it started.
+MOST_STEPS = 30
+# After this many rounds without a better gap, rounding has the last word.
+MOST_IDLE_ROUNDS = 8
+
+
+def ssnal(problem: Problem, sigma: float, monitor: Monitor) -> None:
+    newton, best, idle = Newton(problem), float("inf"), 0
+    while not monitor.finished and idle < MOST_IDLE_ROUNDS:
+        newton.start(sigma)
+        steps, cg_steps, solved = 0, 0, False
+        while not solved and steps < min(MOST_STEPS, monitor.steps_left):
+            point, count = newton.step()
+            steps, cg_steps = steps + 1, cg_steps + count
+            floor = NEGLIGIBLE * monitor.tol * (point.value + problem.offset)
+            solved = point.stationarity <= max(LOOSENESS * point.movement, floor)
+        problem.blocks.queue(Block.ascend, sigma)
+        gap = monitor.check("ssnal", steps, cg_steps).gap
+        best, idle = (gap, 0) if gap < best else (best, idle + 1)
+        growth = 1 / GROWTH if not solved else EASY_GROWTH if steps == 1 else GROWTH
+        sigma = min(sigma * growth, GREATEST_SIGMA)
