@@ -49,11 +49,11 @@ def check_count(name: str, value: Any) -> int:
     return int(value)
 
 
-def check_gamma(gamma: Any) -> float:
+def check_gamma(gamma: Any, name: str = "gamma") -> float:
     if isinstance(gamma, np.ndarray | np.generic) and gamma.ndim == 0:
         gamma = gamma.item()
     if not _is_number(gamma) or not 0 <= gamma < math.inf:
-        raise InputError(f"gamma must be a finite number that is not negative, not {gamma!r}")
+        raise InputError(f"{name} must be a finite number that is not negative, not {gamma!r}")
     return float(gamma)
 
 

@@ -40,29 +40,16 @@ class PathStep:
     tol: float
     method: str
 
-    @classmethod
-    def from_result(cls, result: Result, keep_dual: bool) -> "PathStep":
-        narrow = result.n_clusters <= np.iinfo(np.int32).max
-        labels: NDArray = np.array(result.labels, dtype=np.int32 if narrow else np.int64)
-        member = np.empty(result.n_clusters, dtype=np.intp)
-        member[labels] = np.arange(len(labels))
-        centres = np.asarray(result.centroids)[member]
-        return cls(labels, centres, result.dual if keep_dual else None, **_shared_fields(result))
-
     def to_result(self, graph: Graph) -> Result:
         labels = np.array(self.labels, dtype=np.int64)
+        shared = {item.name for item in fields(self)} - {"labels", "centres", "dual"}
         return Result(
             centroids=np.asarray(self.centres).take(labels, axis=0),
             labels=labels,
             dual=loaded_if_small(self.dual),
             graph=graph,
-            **_shared_fields(self),
+            **{name: getattr(self, name) for name in shared},
         )
-
-
-def _shared_fields(source: Result | PathStep) -> dict[str, Any]:
-    names = {item.name for item in fields(PathStep)} - {"labels", "centres", "dual"}
-    return {name: getattr(source, name) for name in names}
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,6 +1,5 @@
 """A problem loaded into blocks, which solves for one γ after another."""
 
-import math
 import os
 import time
 from collections.abc import Callable, Iterator
@@ -17,13 +16,14 @@ from distsolve._options import Options, check_sample_weight
 from distsolve._path_result import PathStep
 from distsolve._result import Iteration
 from distsolve._solvers.certificate import Certificate
+from distsolve._solvers.grid import gamma_grid
 from distsolve._solvers.methods import minimize
 from distsolve._solvers.monitor import Monitor
 from graphs.cores import allowed_cores
 from graphs.graph import Graph
 from storage.errors import InputError
 from storage.points import Points
-from storage.scratch import Scratch
+from storage.scratch import Scratch, shared_scratch
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -39,23 +39,29 @@ class Session:
 
     def __init__(self, layout: Layout, options: Options, callback: Callback | None) -> None:
         self.layout, self.options, self._callback = layout, options, callback
-        self._last_gamma = 0.0
+
+    def choose_gammas(self, n_steps: int) -> list[float]:
+        return (gamma_grid(self.layout.problem, n_steps) * self.layout.units.gamma).tolist()
 
     def solve(self, gamma: float, keep_dual: bool, started: float) -> PathStep:
         layout, options, units = self.layout, self.options, self.layout.units
         history: list[Iteration] = []
 
         def report(stage: str, certificate: Certificate, steps: int, cg_steps: int) -> None:
-            seconds, objective = time.perf_counter() - started, certificate.objective * units.objective
-            history.append(Iteration(stage, gamma, seconds, objective, certificate.gap, steps, cg_steps))
+            seconds, objective = (
+                time.perf_counter() - started,
+                certificate.objective * units.objective,
+            )
+            history.append(
+                Iteration(stage, gamma, seconds, objective, certificate.gap, steps, cg_steps)
+            )
             if self._callback:
                 self._callback(history[-1])
 
-        if math.isinf(gamma / units.gamma * layout.problem.mean_weight * layout.problem.n_edges):
+        if gamma / units.gamma > layout.problem.greatest_gamma:
             raise InputError(f"gamma = {gamma:g} times the weights is too large for float64")
         monitor = Monitor(layout.problem, options.tol, options.max_steps, report)
-        minimize(layout.problem, gamma / units.gamma, self._last_gamma, options.method, monitor)
-        self._last_gamma = gamma / units.gamma
+        minimize(layout.problem, gamma / units.gamma, options.method, monitor)
 
         assert monitor.certificate is not None
         snapped = monitor.certificate.snapped
@@ -89,7 +95,7 @@ def open_session(
     scratch: str | os.PathLike[str] | None,
     callback: Callback | None,
 ) -> Iterator[Session]:
-    """Check that the arguments fit together, and load the blocks for as long as the context lasts."""
+    """Check that the arguments fit together, and load the blocks while the context lasts."""
     n, d = points.shape
     if not isinstance(graph, Graph):
         raise InputError(f"graph must be a distsolve.Graph, not {type(graph).__name__}")
@@ -115,7 +121,11 @@ def open_session(
                 from distsolve._blocks.cluster import ClusterExecutor
 
                 executor = stack.enter_context(ClusterExecutor(client, options.n_blocks))
-                store = loading.enter_context(executor.shared_scratch(scratch, points.path))
+                store = (
+                    shared_scratch(client, [scratch, points.path and points.path.parent])
+                    or Scratch()
+                )
+                loading.callback(store.close)
             team = loading.enter_context(closing(Team(min(cores, executor.count))))
             layout = scatter(points, masses, graph, NORMS[options.norm], executor, store, team)
         yield Session(layout, options, callback)

@@ -9,7 +9,7 @@ from graphs.subgraph import NOWHERE, Halo, Labels, Subgraph, relabel
 
 @dataclass(frozen=True)
 class Contraction:
-    """A coarse graph, the coarse row of each fine row, and each fine edge's slot (see `relabel`)."""
+    """A coarse graph, each fine row's coarse row, and each fine edge's slot (see `relabel`)."""
 
     graph: Subgraph
     labels: Labels

@@ -89,7 +89,11 @@ def join(parts: Sequence[Subgraph]) -> tuple[Subgraph, list[Labels], list[Labels
     n = int(offsets[-1])
     ends = (np.concatenate(side).view(np.uint32) for side in (tails, heads))
     whole, slots = relabel(next(ends), next(ends), np.arange(n, dtype=np.int32), n, Halo())
-    return whole, nodes, np.split(slots, np.cumsum([part.n_edges for part in parts[:-1]], dtype=int))
+    return (
+        whole,
+        nodes,
+        np.split(slots, np.cumsum([part.n_edges for part in parts[:-1]], dtype=int)),
+    )
 
 
 @kernel

@@ -1,25 +1,37 @@
-"""Arrays on their way between the driver and the blocks: in memory, or in a temporary zarr store."""
+"""Arrays on their way from one stage or process to another: in memory, or in temporary zarr."""
 
+import os
 import shutil
+import socket
 import tempfile
 import uuid
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+import weakref
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import psutil
 from numpy.typing import NDArray
 
 from storage.chunks import StoredArray, open_zarr, write_array
 from storage.errors import InputError
+from storage.staging import PathLike, absolute
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+PREFIX = "distsolve-scratch"
+# Pieces are short, and each read takes whole chunks.
+CHUNK_BYTES = 2**19
 
 
 @dataclass(frozen=True)
 class StoredPiece:
     """Some rows of a scratch array, which any process that sees the folder can read."""
 
-    path: Path
+    array: StoredArray
     start: int
     stop: int
     dtype: np.dtype
@@ -28,53 +40,112 @@ class StoredPiece:
     def __len__(self) -> int:
         return self.stop - self.start
 
-    def read(self) -> NDArray:
-        if not len(self):
+    def __getitem__(self, rows: slice) -> NDArray:
+        start, stop, _ = rows.indices(len(self))
+        if start >= stop:
             return np.empty((0, *self.row_shape), self.dtype)
-        rows = StoredArray(open_zarr(self.path))[self.start : self.stop]  # type: ignore[arg-type]
-        return rows.view(self.dtype).reshape(-1, *self.row_shape)
+        raw = self.array[self.start + start : self.start + stop]
+        return raw.view(self.dtype).reshape(-1, *self.row_shape)
 
 
 Piece = NDArray | StoredPiece
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Scratch:
-    """Keeps arrays in `folder`, or in memory if that is None."""
+    """Keeps arrays in `folder`, or in memory if that is None.
+
+    One from `new_scratch` removes its folder when it is closed or no longer referred to. Copies
+    sent to other processes never do.
+    """
 
     folder: Path | None = None
+    _removal: Any = field(default=None, repr=False)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Scratch, (self.folder,)
+
+    def close(self) -> None:
+        if self._removal:
+            self._removal()
 
     def split(self, rows: NDArray, bounds: Sequence[int] | NDArray) -> list[Piece]:
         """Keep the rows, and return the pieces ``bounds[k]:bounds[k + 1]``."""
         spans = [(int(start), int(stop)) for start, stop in zip(bounds, bounds[1:], strict=False)]
         if self.folder is None or not len(rows):
             return [rows[start:stop] for start, stop in spans]
-        path = self.folder / uuid.uuid4().hex
         # As bytes, since zarr has no standard type for records.
         raw = np.ascontiguousarray(rows).reshape(len(rows), -1).view(np.uint8)
-        write_array(path, raw, ("row", "byte"), np.uint8, compress=False)
-        return [StoredPiece(path, *span, rows.dtype, rows.shape[1:]) for span in spans]
+        path = self.folder / uuid.uuid4().hex
+        write_array(path, raw, ("row", "byte"), np.uint8, compress=False, chunk_bytes=CHUNK_BYTES)
+        array = StoredArray(open_zarr(path))  # type: ignore[arg-type]
+        return [StoredPiece(array, *span, rows.dtype, rows.shape[1:]) for span in spans]
+
+    def keep(self, rows: NDArray) -> Piece:
+        return self.split(rows, [0, len(rows)])[0]
 
 
 def read_pieces(pieces: Sequence[Piece]) -> NDArray:
-    """The pieces, end to end, as one array."""
-    arrays = [piece.read() if isinstance(piece, StoredPiece) else piece for piece in pieces]
-    if len(arrays) == 1:
-        return arrays[0]
+    """The pieces, end to end, as one array. There must be at least one."""
+    first = pieces[0][:]
+    if len(pieces) == 1:
+        return first
+    joined = np.empty((sum(map(len, pieces)), *first.shape[1:]), first.dtype)
     # Records are copied far faster as plain bytes than field by field.
-    first = arrays[0]
-    joined = np.concatenate([array.reshape(-1).view(np.uint8) for array in arrays])
-    return joined.view(first.dtype).reshape(-1, *first.shape[1:])
+    rest = joined.reshape(-1).view(np.uint8)
+    for number, piece in enumerate(pieces):
+        raw = (piece[:] if number else first).reshape(-1).view(np.uint8)
+        rest[: len(raw)], rest = raw, rest[len(raw) :]
+    return joined
 
 
-@contextmanager
-def scratch_store(parent: Path | None) -> Iterator[Scratch]:
-    """A new folder in `parent`, or among the system's temporary files, removed on leaving."""
+def new_scratch(parent: PathLike | None = None) -> Scratch:
+    """A new folder in `parent`, or among the system's temporary files."""
+    parent = absolute(parent or tempfile.gettempdir())
+    # Process numbers mean something only on one machine, and in one container.
+    place = f"{PREFIX}-{socket.gethostname()}-{_process_namespace()}-"
     try:
-        folder = Path(tempfile.mkdtemp(prefix="distsolve-scratch-", dir=parent))
+        folder = Path(tempfile.mkdtemp(prefix=f"{place}{os.getpid()}-", dir=parent))
     except OSError as error:
         raise InputError(f"cannot make a scratch folder in {parent}: {error.strerror}") from error
-    try:
-        yield Scratch(folder.resolve())
-    finally:
+    for other in parent.glob(f"{place}*-*"):
+        owner = other.name.removeprefix(place).partition("-")[0]
+        if owner.isdigit() and not psutil.pid_exists(int(owner)):
+            shutil.rmtree(other, ignore_errors=True)  # Left by a run that was killed.
+    scratch = Scratch(folder)
+    scratch._removal = weakref.finalize(scratch, _remove, folder, os.getpid())
+    return scratch
+
+
+def shared_scratch(client: "Client", parents: Iterable[PathLike | None]) -> Scratch | None:
+    """A new folder that all the client's workers see, in the first of `parents` that allows it.
+
+    The system's temporary folder and the working directory are tried last.
+    """
+    for parent in [*filter(None, parents), None, Path.cwd()]:
+        try:
+            scratch = new_scratch(parent)
+        except InputError:
+            continue
+        if not workers_blind_to(client, scratch.folder):
+            return scratch
+        scratch.close()
+    return None
+
+
+def workers_blind_to(client: "Client", path: PathLike | None) -> list[str]:
+    """The addresses of the workers for which the path does not exist."""
+    seen = client.run(os.path.exists, str(path), on_error="ignore")
+    return sorted(worker for worker, exists in seen.items() if not exists)
+
+
+def _remove(folder: Path, owner: int) -> None:
+    if os.getpid() == owner:  # A forked child inherits the finalizer.
         shutil.rmtree(folder, ignore_errors=True)
+
+
+def _process_namespace() -> int:
+    try:
+        return os.stat("/proc/self/ns/pid").st_ino
+    except OSError:
+        return 0

@@ -1,13 +1,11 @@
 """Blocks on dask workers, as the driver sees them."""
 
-import os
 import secrets
 import uuid
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,7 +15,6 @@ from distsolve._blocks import channel, host
 from distsolve._blocks.parts import Executor
 from distsolve._blocks.site import Call, Each, Mail
 from storage.errors import InputError
-from storage.scratch import Scratch, scratch_store
 
 # A batch system may start the workers well after the driver.
 WORKER_WAIT_SECONDS = 120
@@ -67,7 +64,7 @@ class ClusterExecutor(Executor):
                 reachable = False
                 warnings.warn(
                     f"cannot connect straight to the worker at {worker} ({error}), so each round "
-                    "goes through the scheduler, which is much slower; run the driver in the cluster",
+                    "goes through the scheduler, far more slowly; run the driver in the cluster",
                     RuntimeWarning,
                     stacklevel=1,
                 )
@@ -96,32 +93,6 @@ class ClusterExecutor(Executor):
     def close(self) -> None:
         while self._links:
             self._links.popitem()[1].close()
-
-    @contextmanager
-    def shared_scratch(
-        self, chosen: str | os.PathLike[str] | None, data: Path | None
-    ) -> Iterator[Scratch]:
-        """A temporary store that all workers see: in the chosen folder, or in a likely one.
-
-        If none was chosen and no file system is shared, arrays travel with the calls instead.
-        """
-        parents = [Path(chosen)] if chosen else [None, *([data.parent] if data else []), Path.cwd()]
-        for parent in parents:
-            with ExitStack() as stack:
-                try:
-                    scratch = stack.enter_context(scratch_store(parent))
-                except InputError:
-                    if chosen:
-                        raise
-                    continue
-                seen = self._client.run(os.path.isdir, scratch.folder, workers=list(self._numbers))
-                if all(seen.values()):
-                    yield scratch
-                    return
-                if chosen:
-                    blind = min(seen, key=seen.get)
-                    raise InputError(f"the worker at {blind} cannot see the folder {chosen}")
-        yield Scratch()
 
 
 class _Relay:

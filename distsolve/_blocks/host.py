@@ -56,7 +56,9 @@ def open_channel(
     protocol = dask_worker.address.partition("://")[0]
     if protocol not in ("tcp", "tls"):
         return None
-    tls = dask_worker.security.get_listen_args("worker")["ssl_context"] if protocol == "tls" else None
+    tls = (
+        dask_worker.security.get_listen_args("worker")["ssl_context"] if protocol == "tls" else None
+    )
     listener = channel.listen(dask_worker.ip)
     address = listener.getsockname()[:2]
     work = listener, secret, tls, numbers[dask_worker.address], dask_worker.state.nthreads

@@ -90,7 +90,9 @@ def aggregate(
         for e in range(starts[i], starts[i + 1]):
             j, strength = heads[e], strengths[e, kind]
             if min(labels[i], labels[j]) == UNASSIGNED:
-                loose, host = (i, labels[j]) if labels[i] == UNASSIGNED else (np.int64(j), labels[i])
+                loose, host = (
+                    (i, labels[j]) if labels[i] == UNASSIGNED else (np.int64(j), labels[i])
+                )
                 if host >= 0 and strength >= best[loose]:
                     best[loose], hosts[loose] = strength, host
     for i in range(n):

@@ -8,8 +8,8 @@ since two blocks hold it. What a kernel adds to a ghost's row of `flow` is never
 import numpy as np
 from numpy.typing import NDArray
 
-from distsolve._kernels.matrices import NEGLIGIBLE, Jacobians, store
-from distsolve._kernels.penalties import TINY, Norm, estimate, factor, project, value
+from distsolve._kernels.matrices import Jacobians, store
+from distsolve._kernels.penalties import Norm, estimate, factor, project, value
 from distsolve._kernels.vectors import Doubles, Singles, Width, add_flow, batch, dot, loop, vector
 from graphs.subgraph import Nodes
 
@@ -90,6 +90,7 @@ def ascend(
     sigmas: Singles,
     relaxation: float,
     momentum: float,
+    fused_within: float,
     fused: NDArray[np.bool_],
     flow: Doubles,
 ) -> float:
@@ -97,6 +98,7 @@ def ascend(
 
     With P the projection of Y + σBX and Δ = P − Z, set Z to Z + relaxation Δ and Y to
     Z + momentum Δ, and add BᵀY to `flow`. Unless `sigmas` is empty, it gives each edge its own σ.
+    An edge is `fused` if the vector projected was within about `fused_within` times its radius.
     Returns ⟨Y − P, Δ⟩, which is positive when momentum has overshot.
     """
     norm, width, n, tails, heads, weights, gamma = edges
@@ -107,7 +109,12 @@ def ascend(
         length = sigmas[e] if len(sigmas) else sigma
         for k in range(len(v)):
             v[k] = lead[e, k] + length * (x[i, k] - x[j, k])
-        fused[e] = project(norm, v, gamma * weights[e], p)
+        r = gamma * weights[e]
+        fused[e] = project(norm, v, r, p)
+        if fused_within > 1:
+            for k in range(len(v)):
+                v[k] -= p[k]
+            fused[e] = dot(v, v) <= ((fused_within - 1) * r) ** 2
         against = 0.0
         for k in range(len(v)):
             change = p[k] - z[e, k]
@@ -187,12 +194,11 @@ def find_slack(edges: Edges, z: Doubles, margin: float, slack: NDArray[np.bool_]
 
 
 @loop
-def curvatures(edges: Edges, x: Doubles, sigma: float, share: float, out: Singles) -> None:
-    """For each edge, the harmonic sum of σ and a share of the penalty's curvature r / ‖jump‖."""
-    norm, width, _, tails, heads, weights, gamma = edges
+def jump_lengths(edges: Edges, x: Doubles, out: Doubles) -> None:
+    """The norm of each row of BX."""
+    norm, width, _, tails, heads, _, _ = edges
     jump = vector(width, np.float64)
     for e in range(len(tails)):
         for k in range(len(jump)):
             jump[k] = x[tails[e], k] - x[heads[e], k]
-        r = max(share * gamma * weights[e], TINY)
-        out[e] = 1 / (1 / sigma + value(norm, jump) / r) + NEGLIGIBLE
+        out[e] = value(norm, jump)

@@ -15,7 +15,16 @@ from numba import types
 from numpy.typing import NDArray
 
 from distsolve._kernels.penalties import Norm, apply, stiffness
-from distsolve._kernels.vectors import Doubles, Singles, Width, add_flow, by_type, loop, packed, vector
+from distsolve._kernels.vectors import (
+    Doubles,
+    Singles,
+    Width,
+    add_flow,
+    by_type,
+    loop,
+    packed,
+    vector,
+)
 from graphs.subgraph import Nodes
 
 # Rounding to float32 could make a singular W indefinite. This much of its scale, added to the

@@ -72,7 +72,9 @@ class L2(NamedTuple):
     def stiffness(self, c: float, u: Doubles) -> float:
         return c
 
-    def estimate(self, v: Doubles, r: float, b: Doubles, q: Doubles, p: Doubles, u: Doubles) -> None:
+    def estimate(
+        self, v: Doubles, r: float, b: Doubles, q: Doubles, p: Doubles, u: Doubles
+    ) -> None:
         length = np.sqrt(dot(v, v))
         stretch = 0.0 if length <= r else dot(v, b) / length
         for k in range(len(v)):
@@ -109,7 +111,9 @@ class L1(NamedTuple):
     def stiffness(self, c: float, u: Doubles) -> float:
         return c
 
-    def estimate(self, v: Doubles, r: float, b: Doubles, q: Doubles, p: Doubles, u: Doubles) -> None:
+    def estimate(
+        self, v: Doubles, r: float, b: Doubles, q: Doubles, p: Doubles, u: Doubles
+    ) -> None:
         for k in range(len(v)):
             stretch = 0.0 if abs(v[k]) <= r else b[k] * v[k] / abs(v[k])
             moved = v[k] + b[k] - q[k] * stretch
@@ -168,7 +172,9 @@ class LInf(NamedTuple):
         total = max(_absolute_sum(u), TINY)
         return max(total - (1 - c) * dot(u, u) / total, 0.0) / len(u)
 
-    def estimate(self, v: Doubles, r: float, b: Doubles, q: Doubles, p: Doubles, u: Doubles) -> None:
+    def estimate(
+        self, v: Doubles, r: float, b: Doubles, q: Doubles, p: Doubles, u: Doubles
+    ) -> None:
         project(self, v, r, p)
         apply(self, factor(self, v, r, p, q, u), u, q, b, v)
         for k in range(len(v)):

@@ -7,14 +7,14 @@ is a plain integer, and all of those share one compiled version.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, overload, register_model
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from graphs.compiled import kernel
 
@@ -38,7 +38,7 @@ _OPTIONS: dict[str, Any] = {
     "_nrt": False,
     "no_cfunc_wrapper": True,
 }
-INLINE_OPTIONS = {**_OPTIONS, "forceinline": True, "no_cpython_wrapper": True}
+INLINE_OPTIONS: Any = {**_OPTIONS, "forceinline": True, "no_cpython_wrapper": True}
 
 
 def loop(function: Function) -> Function:
@@ -96,7 +96,10 @@ def _stack_array(context: Any, builder: Any, kind: Any, width: Any, value: Any, 
     else:
         length, data = value, builder.alloca(item, size=value)
     size = context.get_abi_sizeof(item)
-    shape, strides = [length, intp(lanes)][: kind.ndim], [intp(size * lanes), intp(size)][: kind.ndim]
+    shape, strides = (
+        [length, intp(lanes)][: kind.ndim],
+        [intp(size * lanes), intp(size)][: kind.ndim],
+    )
     array = context.make_array(kind)(context, builder)
     context.populate_array(
         array, data=data, shape=shape, strides=strides, itemsize=intp(size), meminfo=None
@@ -118,10 +121,10 @@ def _batch(typing_context: Any, width: Any) -> Any:
 
 
 # ``vector(width, dtype)`` is an uninitialised vector on the stack. Call it outside any loop.
-vector: Callable[[Width, type], NDArray] = _vector
+vector = cast(Callable[[Width, DTypeLike], NDArray], _vector)
 # ``batch(width)`` likewise holds several vectors as its columns. A loop over the columns compiles
 # to SIMD instructions. Wide vectors fill those by themselves, so their batch has one column.
-batch: Callable[[Width], Doubles] = _batch
+batch = cast(Callable[[Width], Doubles], _batch)
 
 
 @inline

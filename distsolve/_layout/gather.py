@@ -22,7 +22,9 @@ def gather_clusters(layout: Layout, snapped: Parts[Snapped]) -> tuple[Ints, Doub
 
     Points are one cluster exactly when their centroids are identical, even with no edge between.
     """
-    pieces, centres, prints = zip(*layout.residents.run(_pieces, snapped, layout.units), strict=True)
+    pieces, centres, prints = zip(
+        *layout.residents.run(_pieces, snapped, layout.units), strict=True
+    )
     offsets = np.cumsum([0, *map(len, centres)])
     piece_at = np.concatenate([part + start for part, start in zip(pieces, offsets, strict=False)])
     first_print, second_print = np.concatenate(prints).T

@@ -43,7 +43,9 @@ class Delivery:
 class Resident:
     """A block, with the way back to the user's rows and edges."""
 
-    def __init__(self, site: Site, delivery: Delivery, bounds: Ints, units: Units, norm: Norm) -> None:
+    def __init__(
+        self, site: Site, delivery: Delivery, bounds: Ints, units: Units, norm: Norm
+    ) -> None:
         records = read_pieces(delivery.edges)
         graph, placement = build_subgraph(records, bounds, site.number)
         self.nodes = placement.nodes
@@ -115,7 +117,9 @@ def scatter(
     point_runs, mass_runs = zip(*team.map(send_points, runs), strict=True)
     edge_runs = team.map(send_edges, _runs(len(graph.edges), RUN_EDGES))
     deliveries = [
-        Delivery(*([run[block] for run in sent if run] for sent in (point_runs, mass_runs, edge_runs)))
+        Delivery(
+            *([run[block] for run in sent if run] for sent in (point_runs, mass_runs, edge_runs))
+        )
         for block in range(count)
     ]
     residents = executor.sites.derive(Resident, Each(deliveries), partition.bounds, units, norm)

@@ -22,7 +22,7 @@ from graphs.subgraph import Labels, Subgraph, join
 TWICE_IF_CHEAPER_BY = 3.0
 # The Python in a visit costs as much as this many edges, however small the level is.
 VISIT_OVERHEAD = 3000
-# Merging within blocks cannot remove cut edges. Stop when it no longer removes a fifth of the nodes.
+# Merging within blocks cannot remove cut edges. Stop once it removes under a fifth of the nodes.
 LEAST_SHRINKAGE = 1.25
 
 

@@ -2,8 +2,10 @@
 
 import math
 
-from distsolve._kernels import edges
-from distsolve._kernels.penalties import L2
+import numpy as np
+
+from distsolve._kernels.matrices import NEGLIGIBLE
+from distsolve._kernels.penalties import L2, TINY
 from distsolve._multigrid.hierarchy import Multigrid
 from distsolve._multigrid.level import Level
 from distsolve._solvers.linear import descend, finest_level, move
@@ -81,4 +83,5 @@ def _set_sigmas(block: Block, level: Level, sigma: float, share: float) -> None:
     if share == math.inf:
         level.weights.fill(sigma)
     else:
-        edges.curvatures(block.edges, block.x, sigma, share, level.weights.reshape(-1))
+        radii = np.maximum(share * block.gamma * block.weights, TINY)
+        level.weights[:, 0] = 1 / (1 / sigma + block.jump_lengths() / radii) + NEGLIGIBLE

@@ -17,13 +17,10 @@ CHECK_EVERY = 50
 
 class _Ascent:
     def __init__(self, block: Block) -> None:
-        self._block, graph, n = block, block.graph, block.graph.n_nodes
+        self._block = block
         self._lead = block.site.zeros(block.z.shape)
         self._lead[:] = block.z
-        degrees = np.bincount(np.concatenate([graph.tails, graph.heads]), minlength=graph.n_rows)
-        self._loads = degrees.astype(float)
-        self._loads[:n] /= block.loss.masses
-        block.site.share(graph.halo, self._loads)
+        self._loads = block.loads()
 
     def start(self) -> None:
         block, graph = self._block, self._block.graph

@@ -42,7 +42,9 @@ class Snapped:
         self.block, graph = block, block.graph
         self.labels = block.site.zeros(graph.n_rows, np.int32)
         own = self.labels[: graph.n_nodes]
-        self.count = label_components(graph.tails, graph.heads, block.fused[: graph.n_interior], own)
+        self.count = label_components(
+            graph.tails, graph.heads, block.fused[: graph.n_interior], own
+        )
         self.x = block.site.zeros(block.x.shape)
         block.site.share(graph.halo, self.labels)
 
@@ -72,11 +74,14 @@ class Snapped:
         centres.take(self.labels[:n], axis=0, out=self.x[:n], mode="clip")
         block.site.share(block.graph.halo, self.x)
 
-    def measure(self) -> tuple[float, float, float]:
+    def measure(self) -> tuple[float, float, float, float]:
         block = self.block
         loss = block.loss.gradient(self.x, block.gradient)
         penalty, excess = edges.measure(block.edges, self.x, block.z, block.gradient)
-        return loss + penalty, block.loss.conjugate_gap(block.gradient), excess
+        return loss, penalty, block.loss.conjugate_gap(block.gradient), excess
+
+    def adopt(self) -> None:
+        self.block.x[:] = self.x
 
 
 @dataclass(frozen=True)
@@ -84,9 +89,14 @@ class Certificate:
     """The snapped point, its objective, and the two parts of its distance from the dual bound."""
 
     snapped: Parts[Snapped]
-    objective: float
+    loss: float
+    penalty: float
     stationarity: float
     complementarity: float
+
+    @property
+    def objective(self) -> float:
+        return self.loss + self.penalty
 
     @property
     def gap(self) -> float:
@@ -99,8 +109,8 @@ def certify(problem: Problem) -> Certificate:
     snapped = problem.blocks.derive(Snapped)
     snapped.executor.flush()
     snapped.run(Snapped.place, Each(_merge(snapped.run(Snapped.border))))
-    objective, stationarity, complementarity = snapped.sum(Snapped.measure)
-    return Certificate(snapped, objective + problem.offset, stationarity, complementarity)
+    loss, *rest = snapped.sum(Snapped.measure)
+    return Certificate(snapped, loss + problem.offset, *rest)
 
 
 def _merge(borders: list[Border]) -> list[tuple[Ints, Doubles]]:

@@ -8,7 +8,7 @@ from distsolve._multigrid.level import Level
 from distsolve._solvers.problem import Block
 
 # Stop when the residual has shrunk by this factor and the last step added less than its square to
-# the energy. The residual alone is mostly stiff, and vanishes in one step while the soft error stays.
+# the energy. The residual is mostly stiff, and vanishes in one step while the soft error stays.
 FORCING = 0.3
 MOST_CG_STEPS = 200
 
@@ -19,7 +19,9 @@ def finest_level(block: Block, order: int) -> Level:
     return level
 
 
-def descend(blocks: Parts[Block], multigrid: Multigrid, forcing: float = FORCING) -> tuple[int, float]:
+def descend(
+    blocks: Parts[Block], multigrid: Multigrid, forcing: float = FORCING
+) -> tuple[int, float]:
     """Leave the step for the blocks' gradient in the finest level's x.
 
     Returns the number of conjugate gradient steps, and the objective's slope along the step.

@@ -31,9 +31,10 @@ WORTH_CONTRACTING = 0.5
 CONTRACTED_SLACK = 30.0
 
 
-def minimize(problem: Problem, gamma: float, last_gamma: float, method: str, monitor: Monitor) -> None:
-    """Solve until the monitor is satisfied. The blocks hold the solution for `last_gamma`."""
+def minimize(problem: Problem, gamma: float, method: str, monitor: Monitor) -> None:
+    """Solve until the monitor is satisfied, from the blocks' last solution if that is near."""
     blocks = problem.blocks
+    last_gamma = blocks.run(_gamma)[0]
     warm = last_gamma > 0 and last_gamma / NEAR <= gamma <= last_gamma * NEAR
     if last_gamma > 0 and not warm:
         blocks.run(Block.restart)
@@ -84,3 +85,7 @@ def _sift(problem: Problem, sigma: float, monitor: Monitor) -> bool:
     _converge(sieve.problem, sigma, WARM, inner)
     sieve.lift()
     return True
+
+
+def _gamma(block: Block) -> float:
+    return block.gamma

@@ -3,8 +3,11 @@
 import math
 from collections.abc import Callable
 
-from distsolve._solvers.certificate import Certificate, certify
+from distsolve._solvers.certificate import Certificate, Snapped, certify
 from distsolve._solvers.problem import Problem
+
+# Clusters are settled when complementarity is this small beside the rest of the gap.
+SETTLED = 1e-3
 
 # Told the stage, its certificate, and the steps and conjugate gradient steps since the last.
 Report = Callable[[str, Certificate, int, int], None]
@@ -31,6 +34,17 @@ class Monitor:
     @property
     def converged(self) -> bool:
         return self.gap <= self.tol
+
+    @property
+    def settled(self) -> bool:
+        """Whether the clusters look right, and only the dual inside them is still to be found."""
+        found = self.certificate
+        return found is not None and found.complementarity < SETTLED * found.stationarity
+
+    def adopt_snapped(self) -> None:
+        """Go on from the snapped point, whose gradient has no stiff part for σ to magnify."""
+        assert self.certificate is not None
+        self.certificate.snapped.queue(Snapped.adopt)
 
     @property
     def finished(self) -> bool:

@@ -71,11 +71,15 @@ class Newton:
         bar, length = bar + ROUNDING * abs(bar), 1.0
         blocks.queue(move, self._level, length)
         point = self._linearize(True)
-        while not point.value <= bar + SUFFICIENT_DECREASE * length * slope and length > SHORTEST_STEP:
+        while (
+            not point.value <= bar + SUFFICIENT_DECREASE * length * slope and length > SHORTEST_STEP
+        ):
             blocks.queue(move, self._level, (BACKTRACK - 1) * length)
             length *= BACKTRACK
             point = self._linearize(False)
-        self._relaxed = 0 if point.value < self._lowest + NEW_LOW * length * slope else self._relaxed + 1
+        self._relaxed = (
+            0 if point.value < self._lowest + NEW_LOW * length * slope else self._relaxed + 1
+        )
         self._last, self._lowest = point.value, min(self._lowest, point.value)
         return point, cg_steps
 

@@ -53,9 +53,10 @@ class Block:
 
     def restart(self) -> None:
         """Go to the solution for γ = 0."""
-        self.gamma = 0.0
         self.x[: self.graph.n_nodes] = self.loss.points
-        self.z.fill(0)
+        if self.gamma:
+            self.z.fill(0)
+        self.gamma = 0.0
         self.site.share(self.graph.halo, self.x)
 
     def set_gamma(self, gamma: float) -> None:
@@ -70,21 +71,37 @@ class Block:
         relaxation: float = 1.0,
         momentum: float = 0.0,
         lead: Doubles | None = None,
+        fused_within: float = 1.0,
     ) -> float:
-        """The multiplier step Z ← P, with one σ or one for each edge. The kernel explains the rest."""
+        """The multiplier step Z ← P, with one σ or one for each edge. See the kernel for more."""
         self.loss.gradient(self.x, self.gradient)
         sigmas = (0.0, sigma) if isinstance(sigma, np.ndarray) else (sigma, _ONE_FOR_ALL)
         iterate = self.x, self.z, self.z if lead is None else lead
-        return edges.ascend(
-            self.edges, *iterate, *sigmas, relaxation, momentum, self.fused, self.gradient
-        )
+        step = *sigmas, relaxation, momentum, fused_within
+        return edges.ascend(self.edges, *iterate, *step, self.fused, self.gradient)
+
+    def jump_lengths(self, norm: Norm | None = None) -> Doubles:
+        """‖x_i − x_j‖ for each edge, in the problem's norm or another."""
+        lengths = np.empty(self.graph.n_edges)
+        edges.jump_lengths((norm or self.norm, *self.edges[1:]), self.x, lengths)
+        return lengths
 
     def totals(self) -> tuple[int, int, float, float]:
         """Nodes, edges, and the sums of w and of w ‖x_i − x_j‖."""
-        graph, unit_gamma = self.graph, (*self.edges[:-1], 1.0)
-        variation, _ = edges.measure(unit_gamma, self.x, self.z, self.gradient)
-        weight = self.weights.sum() - 0.5 * self.weights[graph.n_interior :].sum()
-        return graph.n_nodes, graph.n_edges, float(weight), variation
+        graph, weights = self.graph, self.weights.copy()
+        weights[graph.n_interior :] /= 2
+        variation = np.einsum("i,i->", weights, self.jump_lengths())
+        return graph.n_nodes, graph.n_edges, float(weights.sum()), float(variation)
+
+    def loads(self, weights: Doubles | None = None) -> Doubles:
+        """Each node's total weight of edges over its mass. Ghosts' arrive with the next round."""
+        graph = self.graph
+        loads = np.zeros(graph.n_rows)
+        for ends in (graph.tails, graph.heads):
+            loads += np.bincount(ends, weights, graph.n_rows)
+        loads[: graph.n_nodes] /= self.loss.masses
+        self.site.share(graph.halo, loads)
+        return loads
 
 
 @dataclass(frozen=True)
@@ -103,6 +120,11 @@ class Problem:
     mean_weight: float
     mean_jump: float
     offset: float = 0.0
+
+    @property
+    def greatest_gamma(self) -> float:
+        """The largest γ at which the objective is sure to stay within float64."""
+        return 1e300 / max(self.mean_weight * self.n_edges, 1.0)
 
     @classmethod
     def of(cls, blocks: Parts[Block], norm: Norm, columns: int) -> "Problem":

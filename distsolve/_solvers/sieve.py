@@ -46,7 +46,9 @@ class _Merged:
         firm = np.empty(graph.n_interior, bool)
         edges.find_slack(block.edges, block.z, MARGIN, firm)
         self._labels = block.site.zeros(graph.n_rows, np.int32)
-        self._count = label_components(graph.tails, graph.heads, firm, self._labels[: graph.n_nodes])
+        self._count = label_components(
+            graph.tails, graph.heads, firm, self._labels[: graph.n_nodes]
+        )
         block.site.share(graph.halo, self._labels)
 
     def contract(self) -> Block:
@@ -59,7 +61,9 @@ class _Merged:
 
         weights = np.bincount(self._slots, block.weights[self._crossing], merged.graph.n_edges)
         loss = SquaredDistance(*block.loss.means(block.loss.points, self._labels, count))
-        coarse = Block(block.site, merged.graph, weights.astype(float), loss, block.norm, block.origin)
+        coarse = Block(
+            block.site, merged.graph, weights.astype(float), loss, block.norm, block.origin
+        )
         coarse.gamma = block.gamma
         coarse.x[:count] = block.loss.means(block.x, self._labels, count)[0]
         block.site.share(merged.graph.halo, coarse.x)
@@ -79,6 +83,8 @@ class _Merged:
         coarse.x.take(self._labels, axis=0, out=block.x, mode="clip")
         # The edges between two clusters share the change in their total by weight.
         change = (coarse.z - self._first_dual).take(self._slots, axis=0)
-        change *= (self._signs * block.weights[self._crossing] / coarse.weights[self._slots])[:, None]
+        change *= (self._signs * block.weights[self._crossing] / coarse.weights[self._slots])[
+            :, None
+        ]
         rows.scatter_add(block.width, change, self._crossing.astype(np.int32), block.z)
         block.ascend(0.0)

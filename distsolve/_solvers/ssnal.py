@@ -5,7 +5,7 @@ from distsolve._solvers.newton import Newton
 from distsolve._solvers.problem import GREATEST_SIGMA, Block, Problem
 
 # σ's growth from round to round. Faster growth saves rounds and spends as much in Newton steps,
-# unless the last round took a single step, which shows that no edge changed sides.
+# unless the last round showed that edges have stopped changing sides.
 GROWTH, EASY_GROWTH = 3.0, 9.0
 # A round ends once the gradient's share of the gap is below this multiple of ‖P − Z‖² / σ. That
 # share overstates φ's distance from its minimum a hundredfold, being mostly in stiff directions.
@@ -14,6 +14,9 @@ LOOSENESS = 12.0
 NEGLIGIBLE = 0.1
 # A round that needs more steps than this had too large a σ for where it started.
 MOST_STEPS = 30
+# The dual of a fused edge may end on its ball's surface, and then v stays just outside for ever. So
+# an edge counts as fused up to this multiple of its radius: a jump well below what σ resolves.
+FUSED_WITHIN = 1.05
 # After this many rounds without a better gap, rounding has the last word.
 MOST_IDLE_ROUNDS = 8
 
@@ -21,6 +24,8 @@ MOST_IDLE_ROUNDS = 8
 def ssnal(problem: Problem, sigma: float, monitor: Monitor) -> None:
     newton, best, idle = Newton(problem), float("inf"), 0
     while not monitor.finished and idle < MOST_IDLE_ROUNDS:
+        if monitor.settled:
+            monitor.adopt_snapped()
         newton.start(sigma)
         steps, cg_steps, solved = 0, 0, False
         while not solved and steps < min(MOST_STEPS, monitor.steps_left):
@@ -28,8 +33,14 @@ def ssnal(problem: Problem, sigma: float, monitor: Monitor) -> None:
             steps, cg_steps = steps + 1, cg_steps + count
             floor = NEGLIGIBLE * monitor.tol * (point.value + problem.offset)
             solved = point.stationarity <= max(LOOSENESS * point.movement, floor)
-        problem.blocks.queue(Block.ascend, sigma)
+        problem.blocks.queue(_update_multiplier, sigma)
         gap = monitor.check("ssnal", steps, cg_steps).gap
         best, idle = (gap, 0) if gap < best else (best, idle + 1)
-        growth = 1 / GROWTH if not solved else EASY_GROWTH if steps == 1 else GROWTH
+        growth = (
+            1 / GROWTH if not solved else EASY_GROWTH if steps == 1 or monitor.settled else GROWTH
+        )
         sigma = min(sigma * growth, GREATEST_SIGMA)
+
+
+def _update_multiplier(block: Block, sigma: float) -> None:
+    block.ascend(sigma, fused_within=FUSED_WITHIN)

@@ -49,6 +49,14 @@ def make_result(gamma=1.0, n=30, m=40, k=4):
     )
 
 
+def make_step(result, keep_dual):
+    shared = {item.name for item in fields(PathStep)} - {"labels", "centres", "dual"}
+    centres, dual = result.centroids[: result.n_clusters], result.dual if keep_dual else None
+    return PathStep(
+        result.labels, centres, dual, **{name: getattr(result, name) for name in shared}
+    )
+
+
 def assert_same(found, expected):
     for name in (field.name for field in fields(Result) if field.name != "graph"):
         np.testing.assert_equal(getattr(found, name), getattr(expected, name), err_msg=name)
@@ -190,7 +198,7 @@ def test_unreadable_attributes(store, attributes, message):
 def write_path(path, results, keep_dual=False, overwrite=False):
     with path_writer(path, results[0].graph, overwrite=overwrite) as writer:
         for result in results:
-            writer.append(PathStep.from_result(result, keep_dual))
+            writer.append(make_step(result, keep_dual))
 
 
 @pytest.mark.parametrize("keep_dual", [False, True])
@@ -203,7 +211,7 @@ def test_paths(tmp_path, keep_dual, stored):
         write_path(tmp_path / "p.zarr", results, keep_dual)
         path = open_result(tmp_path / "p.zarr")
     else:
-        path = ClusterPath(graph, [PathStep.from_result(r, keep_dual) for r in results])
+        path = ClusterPath(graph, [make_step(r, keep_dual) for r in results])
 
     expected = [result if keep_dual else replace(result, dual=None) for result in results]
     assert len(path) == 12
@@ -230,7 +238,7 @@ def test_an_unfinished_path_is_not_a_store(store):
     def abandon():
         result = make_result(2.0)
         with path_writer(store, result.graph, overwrite=True) as writer:
-            writer.append(PathStep.from_result(result, False))
+            writer.append(make_step(result, False))
             with pytest.raises(InputError, match="not a zarr store"):
                 open_result(writer.folder)
             raise KeyboardInterrupt

@@ -1,0 +1,62 @@
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from distsolve._cli.workers import local_client
+
+
+@pytest.fixture(scope="session")
+def client():
+    """Two real worker processes on loopback."""
+    with local_client(2) as client:
+        yield client
+
+
+@pytest.fixture(scope="session")
+def optimum():
+    """The optimal value and centroids, by CVXPY."""
+
+    def solve(points, graph, gamma, norm=2, masses=None):
+        x = cp.Variable(points.shape)
+        roots = np.sqrt(np.ones(len(points)) if masses is None else masses)[:, None]
+        jumps = cp.norm(x[graph.edges[:, 0]] - x[graph.edges[:, 1]], norm, axis=1)
+        loss = cp.sum_squares(cp.multiply(roots, x - points)) / 2
+        problem = cp.Problem(cp.Minimize(loss + gamma * graph.weights @ jumps))
+        problem.solve(solver=cp.CLARABEL, tol_gap_rel=1e-9, tol_gap_abs=1e-9)
+        return problem.value, x.value
+
+    return solve
+
+
+@pytest.fixture(scope="session")
+def verify():
+    """Check all that a result promises, by weak duality and with none of the product's code."""
+
+    def check(points, result, masses=None, tol=None):
+        a = np.asarray(points, dtype=float).reshape(len(points), -1)
+        x, z, labels = map(np.asarray, (result.centroids, result.dual, result.labels))
+        masses = np.ones(len(a)) if masses is None else np.asarray(masses)
+        (tails, heads), radii = result.graph.edges.T, result.gamma * result.graph.weights
+        assert z.shape == (len(radii), a.shape[1])
+        dual_norm = {1: np.inf, 2: 2, np.inf: 1}[result.norm]
+        scaled = z[radii > 0] / radii[radii > 0, None]
+        assert (np.linalg.norm(scaled, dual_norm, axis=1) <= 1 + 1e-12).all()
+        assert not z[radii == 0].any()
+
+        primal = masses @ ((x - a) ** 2).sum(axis=1) / 2
+        primal += radii @ np.linalg.norm(x[tails] - x[heads], result.norm, axis=1)
+        flow = np.zeros_like(a)
+        np.add.at(flow, tails, z)
+        np.subtract.at(flow, heads, z)
+        dual = (z * (a[tails] - a[heads])).sum() - ((flow**2).sum(axis=1) / masses).sum() / 2
+        gap = (primal - dual) / primal if primal else 0.0
+        assert result.objective == pytest.approx(primal, rel=1e-11, abs=0)
+        assert result.gap == pytest.approx(gap, rel=1e-4, abs=1e-12)
+        assert result.converged == (result.gap <= result.tol)
+        assert gap <= (result.tol if tol is None else tol) + 1e-13
+
+        _, first_rows, same = np.unique(x, axis=0, return_index=True, return_inverse=True)
+        assert result.n_clusters == len(first_rows)
+        np.testing.assert_array_equal(labels, np.argsort(np.argsort(first_rows))[same])
+
+    return check
