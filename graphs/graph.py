@@ -10,10 +10,14 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
+from storage.budget import parse_limit
 from storage.errors import InputError
 
 # A similarity computed once for (i, j) and again for (j, i) differs by rounding, also in float32.
 SYMMETRY_TOLERANCE = 1e-6
+
+# A stored graph smaller than this is read at once: it costs little, and then outlives its store.
+LAZY_BYTES = 64_000_000
 
 Edges = NDArray[np.int64]
 Weights = NDArray[np.float64]
@@ -37,6 +41,12 @@ class Graph:
         By default the size of the matrix, or else one more than the largest row number.
     parameters : mapping, optional
         How the graph was built, in values that JSON can hold. Results record it.
+    memory_limit : int or str, optional
+        Bytes, or a size such as ``"1GB"``. With a limit, a long edge list file is checked a run
+        at a time and stays on disk, and `edges` and `weights` are lazy.
+    scratch : path, optional
+        Where to keep the zarr copy of a text file, under a limit, for as long as the graph lasts.
+        By default among the system's temporary files.
 
     Raises
     ------
@@ -53,7 +63,7 @@ class Graph:
     [[0, 1], [2, 1]]
     """
 
-    __slots__ = ("_edges", "_n_nodes", "_parameters", "_weights")
+    __slots__ = ("_edges", "_keep_alive", "_n_nodes", "_parameters", "_weights")
 
     def __init__(
         self,
@@ -62,36 +72,49 @@ class Graph:
         n_nodes: int | None = None,
         *,
         parameters: Mapping[str, Any] | None = None,
+        memory_limit: int | str | None = None,
+        scratch: str | os.PathLike[str] | None = None,
     ) -> None:
         if n_nodes is not None and (
             isinstance(n_nodes, bool) or not isinstance(n_nodes, Integral) or n_nodes < 0
         ):
             raise InputError(f"n_nodes must be a whole number, 0 or more, not {n_nodes!r}.")
-        ends, weights, n_nodes = _unpack(edges, weights, n_nodes)
-        ends = _checked_ends(ends, n_nodes)
-        if n_nodes is None:
-            n_nodes = ends.max(initial=-1) + 1
-        self._keep(ends, _checked_weights(weights, ends), int(n_nodes), parameters or {})
+        bounded = parse_limit(memory_limit) is not None
+        ends, weights, n_nodes = _unpack(edges, weights, n_nodes, bounded, scratch)
+        if isinstance(edges, str | os.PathLike) and not isinstance(ends, np.ndarray):
+            highest = _check_runs(ends, weights, n_nodes)
+        else:
+            ends = _checked_ends(ends, n_nodes)
+            weights, highest = _checked_weights(weights, ends), ends.max(initial=-1)
+        self._keep(ends, weights, int(highest + 1 if n_nodes is None else n_nodes), parameters)
 
     def _keep(
-        self, edges: Edges, weights: Weights, n_nodes: int, parameters: Mapping[str, Any]
+        self,
+        edges: Any,
+        weights: Any,
+        n_nodes: int,
+        parameters: Mapping[str, Any] | None,
+        keep_alive: object = None,
     ) -> None:
         try:
             # As text it cannot be changed, and it is sure to fit a result's attributes.
-            self._parameters = json.dumps(dict(parameters), allow_nan=False, default=_plain)
+            self._parameters = json.dumps(dict(parameters or {}), allow_nan=False, default=_plain)
         except (TypeError, ValueError) as error:
             raise InputError(f"parameters must be a mapping that JSON can hold: {error}") from None
-        edges.flags.writeable = weights.flags.writeable = False
+        for array in (edges, weights):
+            if isinstance(array, np.ndarray):
+                array.flags.writeable = False
+        self._keep_alive = keep_alive
         self._edges, self._weights, self._n_nodes = edges, weights, n_nodes
 
     @property
     def edges(self) -> Edges:
-        """The ends of each edge: a read-only (m, 2) array."""
+        """The ends of each edge: a read-only (m, 2) array, lazy if the graph is on disk."""
         return self._edges
 
     @property
     def weights(self) -> Weights:
-        """The weight of each edge: a read-only (m,) array."""
+        """The weight of each edge: a read-only (m,) array, lazy if the graph is on disk."""
         return self._weights
 
     @property
@@ -108,15 +131,37 @@ class Graph:
         return f"Graph(n_nodes={self.n_nodes}, n_edges={len(self.edges)})"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # Pickling and deep copies would otherwise hand back writable arrays.
-        return adopt, (self.edges, self.weights, self.n_nodes, self.parameters)
+        # Copies would otherwise be writable, or refer to scratch that may be gone when they open.
+        arrays = np.asarray(self.edges), np.asarray(self.weights)
+        return adopt, (*arrays, self.n_nodes, self.parameters)
 
 
-def adopt(edges: Edges, weights: Weights, n_nodes: int, parameters: Mapping[str, Any]) -> Graph:
-    """A graph that takes over arrays known to be valid, with neither a check nor a copy."""
+def adopt(
+    edges: Any, weights: Any, n_nodes: int, parameters: Mapping[str, Any], keep_alive: object = None
+) -> Graph:
+    """A graph that takes over arrays known to be valid, with neither a check nor a copy.
+
+    They may be lazy: anything with a shape whose row slices are int64 and float64 arrays.
+    `keep_alive`, such as the scratch that holds them, is referred to as long as the graph is.
+    """
     graph = object.__new__(Graph)
-    graph._keep(edges, weights, n_nodes, parameters)
+    graph._keep(edges, weights, n_nodes, parameters, keep_alive)
     return graph
+
+
+def open_stored(
+    path: str | os.PathLike[str], parameters: Mapping[str, Any], n_nodes: int | None = None
+) -> Graph:
+    """The graph in a store that distsolve wrote, unchecked, and lazy if it is large."""
+    from storage.edges import open_edge_arrays
+
+    edges, weights, recorded = open_edge_arrays(path)
+    n_nodes = recorded if n_nodes is None else n_nodes
+    if weights is None or n_nodes is None:
+        raise InputError(f"{path} is damaged: it lacks the graph's weights or number of nodes")
+    if edges.nbytes + weights.nbytes < LAZY_BYTES:
+        return adopt(edges[:], weights[:], n_nodes, parameters)
+    return adopt(edges, weights, n_nodes, parameters)
 
 
 def _plain(value: object) -> object:
@@ -125,7 +170,9 @@ def _plain(value: object) -> object:
     raise TypeError(f"found {type(value).__name__}")
 
 
-def _unpack(source: Any, weights: Any, n_nodes: int | None) -> tuple[Any, Any, Any]:
+def _unpack(
+    source: Any, weights: Any, n_nodes: int | None, bounded: bool, scratch: Any
+) -> tuple[Any, Any, Any]:
     """The ends, weights and node count, from whichever of the arguments holds them."""
     size: int | None
     if sparse.issparse(source):
@@ -134,9 +181,9 @@ def _unpack(source: Any, weights: Any, n_nodes: int | None) -> tuple[Any, Any, A
             raise InputError(f"n_nodes is {n_nodes}, but the matrix has {size} rows.")
     elif isinstance(source, str | os.PathLike):
         # The readers bring in zarr, which a graph made from arrays has no use for.
-        from storage.edges import read_edges
+        from storage.edges import open_edges, read_edges
 
-        ends, held, size = read_edges(source)
+        ends, held, size = open_edges(source, scratch) if bounded else read_edges(source)
     else:
         return source, weights, n_nodes
     if weights is not None:
@@ -180,7 +227,19 @@ def _numbers(values: Any, name: str) -> NDArray[Any]:
     return array
 
 
-def _checked_ends(values: Any, n_nodes: int | None) -> Edges:
+def _check_runs(edges: Any, weights: Any, n_nodes: int | None) -> int:
+    """Check lazy arrays a run at a time, and return the highest node."""
+    from storage.edges import RUN_EDGES
+
+    highest = -1
+    for first in range(0, len(edges), RUN_EDGES):
+        ends = _checked_ends(edges[first : first + RUN_EDGES], n_nodes, first)
+        _checked_weights(weights[first : first + RUN_EDGES], ends, first=first)
+        highest = max(highest, int(ends.max()))
+    return highest
+
+
+def _checked_ends(values: Any, n_nodes: int | None, first: int = 0) -> Edges:
     ends = _numbers(values, "edges")
     if ends.shape == (0,):
         ends = ends.reshape(0, 2)
@@ -193,7 +252,7 @@ def _checked_ends(values: Any, n_nodes: int | None) -> Edges:
     def refuse(bad: NDArray[np.bool_], reason: str) -> None:
         if bad.any():
             edge = bad.argmax() // 2
-            raise InputError(f"Edge {edge} is {tuple(ends[edge].tolist())}: {reason}.")
+            raise InputError(f"Edge {first + edge} is {tuple(ends[edge].tolist())}: {reason}.")
 
     if ends.dtype.kind == "f":
         refuse(~np.isfinite(ends) | (ends != np.floor(ends)), "its ends must be whole numbers")
@@ -206,7 +265,10 @@ def _checked_ends(values: Any, n_nodes: int | None) -> Edges:
 
 
 def _checked_weights(
-    values: Any, ends: NDArray[Any], place: str = "The weight of edge {edge}, {ends},"
+    values: Any,
+    ends: NDArray[Any],
+    place: str = "The weight of edge {edge}, {ends},",
+    first: int = 0,
 ) -> Weights:
     if values is None:
         return np.ones(len(ends))
@@ -218,6 +280,6 @@ def _checked_weights(
     bad = ~np.isfinite(weights) | (weights < 0)
     if bad.any():
         edge = bad.argmax()
-        where = place.format(edge=edge, ends=tuple(ends[edge].tolist()))
+        where = place.format(edge=first + edge, ends=tuple(ends[edge].tolist()))
         raise InputError(f"{where} is {weights[edge]}: weights must be finite and not negative.")
     return weights

@@ -1,5 +1,7 @@
 """Edge lists in delimited text and in zarr groups."""
 
+from collections.abc import Iterator
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +10,7 @@ import zarr
 from numpy.typing import NDArray
 
 from storage.chunks import (
+    StoredArray,
     create_group,
     member_array,
     open_zarr,
@@ -16,12 +19,16 @@ from storage.chunks import (
     write_array,
 )
 from storage.errors import InputError
+from storage.joined import JoinedRows
+from storage.scratch import new_scratch
 from storage.staging import PathLike, absolute, staged
-from storage.text import read_table
+from storage.text import Table, read_sections, read_table
 
 EDGE_ARRAYS = ("edges", "weights")
 # Text is parsed as float64, which holds whole numbers exactly only below this.
 LARGEST_NODE = 2**53
+# Edges in memory at once while a list that stays on disk is checked or copied: 12 MB of them.
+RUN_EDGES = 2**19
 
 EdgeList = tuple[NDArray[np.int64], NDArray[np.float64], int | None]
 
@@ -32,10 +39,53 @@ def read_edges(path: PathLike) -> EdgeList:
     Text has two or three columns: two nodes, counted from 0, and a weight. A zarr group has the
     array ``edges`` and perhaps ``weights``. Absent weights are 1.
     """
-    location = absolute(path)
-    if not location.exists():
-        raise InputError(f"{path} does not exist")
-    return _from_zarr(path) if location.is_dir() else _from_text(location)
+    location = _existing(path)
+    if not location.is_dir():
+        return *_from_table(read_table(location, comments_anywhere=True), location), None
+    stored, weights, n_nodes = open_edge_arrays(path)
+    ends = _whole_ends(stored[:], path, 0)
+    return ends, np.ones(len(ends)) if weights is None else np.asarray(weights, float), n_nodes
+
+
+def open_edges(path: PathLike, scratch: PathLike | None = None) -> tuple[Any, Any, int | None]:
+    """What `read_edges` gives, in bounded memory: a long list comes as lazy arrays.
+
+    Zarr arrays of int64 and float64 stay where they are, and their values are not checked.
+    Anything else is copied to a new folder in `scratch`, which lasts as long as the arrays.
+    """
+    location = _existing(path)
+    if not location.is_dir():
+        tables = read_sections(location, 24 * RUN_EDGES, comments_anywhere=True)
+        return *_spooled((_from_table(table, location) for table in tables), scratch), None
+    ends, weights, n_nodes = open_edge_arrays(path)
+    if len(ends) <= RUN_EDGES:
+        return read_edges(path)
+    if ends.dtype == np.int64 and weights is not None and weights.dtype == np.float64:
+        return ends, weights, n_nodes
+
+    def converted(start: int) -> tuple[NDArray, NDArray]:
+        run = slice(start, start + RUN_EDGES)
+        whole = _whole_ends(ends[run], path, start)
+        return whole, np.ones(len(whole)) if weights is None else weights[run].astype(float)
+
+    return *_spooled(map(converted, range(0, len(ends), RUN_EDGES)), scratch), n_nodes
+
+
+def open_edge_arrays(path: PathLike) -> tuple[StoredArray, StoredArray | None, int | None]:
+    """A zarr group's edges, weights and number of nodes, with only shapes and types checked."""
+    group = open_zarr(path)
+    if not isinstance(group, zarr.Group) or "edges" not in group:
+        raise InputError(f"{path} is not an edge list: expected a zarr group with an array 'edges'")
+    ends = member_array(group, "edges")
+    if ends.shape[1:] != (2,) or ends.dtype.kind not in "iuf":
+        raise InputError(f"{path}: edges must be (m, 2) integers, not {ends.shape} {ends.dtype}")
+    weights = member_array(group, "weights") if "weights" in group else None
+    if weights is not None and (weights.shape != (len(ends),) or weights.dtype.kind not in "biuf"):
+        raise InputError(
+            f"{path}: weights must be {len(ends)} numbers, not {weights.shape} {weights.dtype}"
+        )
+    n_nodes = group.attrs.get("n_nodes")
+    return ends, weights, n_nodes if isinstance(n_nodes, int) else None
 
 
 def write_edges(
@@ -60,11 +110,31 @@ def _objection(path: Path) -> str | None:
     return stray_objection(path, EDGE_ARRAYS)
 
 
-def _from_text(path: Path) -> EdgeList:
-    table = read_table(path, comments_anywhere=True)
+def _existing(path: PathLike) -> Path:
+    if not (location := absolute(path)).exists():
+        raise InputError(f"{path} does not exist")
+    return location
+
+
+def _spooled(runs: Iterator[tuple[NDArray, NDArray]], parent: PathLike | None) -> tuple[Any, Any]:
+    """Runs of edges and weights as two arrays, which are lazy if there are several runs."""
+    head = list(islice(runs, 2))
+    if len(head) == 1:
+        return head[0]
+    scratch = new_scratch(parent)
+    try:
+        kept = [(scratch.keep(ends), scratch.keep(weights)) for ends, weights in chain(head, runs)]
+    except BaseException:
+        scratch.close()
+        raise
+    ends, weights = zip(*kept, strict=True)
+    return JoinedRows(ends, scratch), JoinedRows(weights, scratch)
+
+
+def _from_table(table: Table, path: Path) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
     count, width = table.values.shape
     if count == 0:
-        return np.empty((0, 2), np.int64), np.empty(0), None
+        return np.empty((0, 2), np.int64), np.empty(0)
     if width not in (2, 3):
         raise InputError(
             f"{path}: an edge list has 2 or 3 columns (node, node, weight), not {width}"
@@ -79,29 +149,15 @@ def _from_text(path: Path) -> EdgeList:
     if (weights < 0).any():
         row = int(np.argmax(weights < 0))
         raise InputError(f"{path}, line {table.lines[row]}: negative weight {weights[row]:g}")
-    return ends.astype(np.int64), weights, None
+    return ends.astype(np.int64), weights
 
 
-def _from_zarr(path: PathLike) -> EdgeList:
-    group = open_zarr(path)
-    if not isinstance(group, zarr.Group) or "edges" not in group:
-        raise InputError(f"{path} is not an edge list: expected a zarr group with an array 'edges'")
-    ends = member_array(group, "edges")[:]
-    if ends.shape[1:] != (2,) or ends.dtype.kind not in "iuf":
-        raise InputError(f"{path}: edges must be (m, 2) integers, not {ends.shape} {ends.dtype}")
+def _whole_ends(ends: NDArray, path: PathLike, first: int) -> NDArray[np.int64]:
     if (row := _first_bad_edge(ends)) is not None:
-        raise InputError(f"{path}, edge {row}: nodes are whole numbers from 0, not {ends[row]}")
-    weights = member_array(group, "weights")[:] if "weights" in group else np.ones(len(ends))
-    if weights.shape != (len(ends),) or weights.dtype.kind not in "biuf":
         raise InputError(
-            f"{path}: weights must be {len(ends)} numbers, not {weights.shape} {weights.dtype}"
+            f"{path}, edge {first + row}: nodes are whole numbers from 0, not {ends[row]}"
         )
-    n_nodes = group.attrs.get("n_nodes")
-    return (
-        ends.astype(np.int64, copy=False),
-        weights.astype(np.float64, copy=False),
-        n_nodes if isinstance(n_nodes, int) else None,
-    )
+    return ends.astype(np.int64, copy=False)
 
 
 def _first_bad_edge(ends: NDArray) -> int | None:

@@ -8,7 +8,7 @@ import itertools
 import re
 import warnings
 import zlib
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,6 +21,8 @@ from storage.errors import InputError
 
 # Lines held as Python strings at once; the cost per call of the parser vanishes well below this.
 BATCH_LINES = 20_000
+# Fields in one batch, which bounds its memory where lines are long.
+BATCH_FIELDS = 400_000
 # Commas come last because they also turn up inside the fields of the other two.
 DELIMITERS = "\t;,"
 # What statistics packages and spreadsheets write for a missing value. It is never a column's
@@ -55,21 +57,45 @@ def read_table(path: Path, columns: Columns = None, *, comments_anywhere: bool =
     Blank lines and the "#" comments that open a file are skipped. Later ones are skipped only
     with `comments_anywhere`, since in a table with text columns such a line may be a row.
     """
+    return _joined(list(_batches(path, columns, comments_anywhere)))
+
+
+def read_sections(
+    path: Path, size: int, columns: Columns = None, *, comments_anywhere: bool = False
+) -> Iterator[Table]:
+    """What `read_table` gives, in one or more tables of about `size` bytes each."""
+    held: list[Table] = []
+    for batch in _batches(path, columns, comments_anywhere):
+        if sum(table.values.nbytes for table in held) >= size:
+            yield _joined(held)
+            held = []
+        held.append(batch)
+    yield _joined(held)
+
+
+def _joined(tables: list[Table]) -> Table:
+    if not tables:
+        return Table(np.empty((0, 0)), None, np.empty(0, np.int64))
+    values = np.concatenate([table.values for table in tables])
+    return Table(values, tables[0].names, np.concatenate([table.lines for table in tables]))
+
+
+def _batches(path: Path, columns: Columns, comments_anywhere: bool) -> Iterator[Table]:
     try:
         with closing(_lines(path, comments_anywhere)) as lines:
             head = list(itertools.islice(lines, 2))
             if not head:
-                return Table(np.empty((0, 0)), None, np.empty(0, np.int64))
+                return
             layout = _find_layout(path, [text for _, text in head], columns)
+            names = tuple(layout.header[i] for i in layout.used) if layout.header else None
             rows = itertools.chain(head[1:] if layout.header else head, lines)
-            values, numbers = [np.empty((0, len(layout.used)))], [np.empty(0, np.int64)]
-            while batch := list(itertools.islice(rows, BATCH_LINES)):
-                values.append(_parse(batch, layout, sum(map(len, values))))
-                numbers.append(np.array([number for number, _ in batch]))
+            count, size = 0, min(BATCH_LINES, BATCH_FIELDS // layout.width + 1)
+            while batch := list(itertools.islice(rows, size)):
+                numbers = np.array([number for number, _ in batch])
+                yield Table(_parse(batch, layout, count), names, numbers)
+                count += len(batch)
     except (OSError, EOFError, zlib.error, csv.Error) as error:
         raise InputError(f"cannot read {path}: {error}") from error
-    names = tuple(layout.header[i] for i in layout.used) if layout.header else None
-    return Table(np.concatenate(values), names, np.concatenate(numbers))
 
 
 def _lines(path: Path, comments_anywhere: bool) -> Generator[Line, None, None]:
