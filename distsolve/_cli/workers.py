@@ -2,9 +2,11 @@
 
 import logging
 import signal
+import time
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from distsolve._cli.progress import Progress
@@ -18,6 +20,9 @@ if TYPE_CHECKING:
 LOOPBACK = "127.0.0.1"
 # A job script starts workers just before the command, and they may import from a slow file system.
 WORKER_WAIT_SECONDS = 120
+# Workers launched together join a second or two apart, and blocks go only to those already there.
+SETTLE_SECONDS = 3.0
+POLL_SECONDS = 0.1
 
 
 @contextmanager
@@ -30,31 +35,32 @@ def dask_client(args: Namespace, progress: Progress) -> Iterator["Client | None"
     elif args.scheduler is not None or args.scheduler_file is not None:
         progress.stage("connecting to the scheduler")
         with _connect(args.scheduler, args.scheduler_file) as client:
-            progress.stage("waiting for a worker")
-            try:
-                client.wait_for_workers(1, timeout=WORKER_WAIT_SECONDS)
-            except TimeoutError:
-                raise InputError(
-                    f"no worker joined the scheduler within {WORKER_WAIT_SECONDS} seconds"
-                ) from None
+            progress.stage("waiting for workers")
+            threads = _settled_workers(client)
+            progress.stage(f"using {len(threads)} worker(s), {sum(threads.values())} thread(s)")
             yield client
     else:
         yield None
 
 
 @contextmanager
-def local_client(n_workers: int) -> Iterator["Client"]:
+def local_client(n_workers: int, threads: int | None = None) -> Iterator["Client"]:
+    """Workers on loopback, which share the allowed cores unless each is given its `threads`."""
+    import dask
     from distributed import Client, LocalCluster
 
+    # LocalCluster follows dask's setting that requires encryption, but not its default scheme.
+    tls = dask.config.get("distributed.comm.default-scheme") == "tls"
     # Ctrl-C goes to the whole process group. Workers inherit this disposition and so leave the
     # shutdown to us, instead of each printing a traceback.
     handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
     try:
         cluster = LocalCluster(
             n_workers=n_workers,
-            threads_per_worker=max(1, allowed_cores() // n_workers),
+            threads_per_worker=threads or max(1, allowed_cores() // n_workers),
             processes=True,
             host=LOOPBACK,
+            protocol="tls://" if tls else None,
             # Even with no dashboard the scheduler serves health checks, by default on port 8787.
             dashboard_address=None,
             scheduler_kwargs={"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"},
@@ -74,8 +80,7 @@ def _connect(address: str | None, scheduler_file: str | None) -> "Client":
     # Dask would wait for ever for the file, and start a cluster of its own given no address.
     if scheduler_file is not None:
         scheduler_file = str(path := absolute(scheduler_file))
-        if not path.is_file():
-            raise InputError(f"the scheduler file {scheduler_file} does not exist")
+        _await_file(path)
     elif not address:
         raise InputError("--scheduler needs an address, such as tcp://HOST:8786")
     try:
@@ -84,3 +89,33 @@ def _connect(address: str | None, scheduler_file: str | None) -> "Client":
         raise InputError(
             f"cannot connect to the scheduler at {address or scheduler_file}: {error}"
         ) from error
+
+
+def _await_file(path: Path) -> None:
+    """Give a scheduler that is still starting as long as dask gives one to answer."""
+    import dask
+    from dask.utils import parse_timedelta
+
+    seconds = parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
+    deadline = time.monotonic() + seconds
+    while not path.is_file():
+        if path.is_dir():
+            raise InputError(f"the scheduler file {path} is a folder")
+        if time.monotonic() > deadline:
+            raise InputError(f"the scheduler file {path} does not exist after {seconds:g} seconds")
+        time.sleep(POLL_SECONDS)
+
+
+def _settled_workers(client: "Client") -> dict[str, int]:
+    """Each worker's threads, once there are workers and they have stopped arriving."""
+    started = changed = time.monotonic()
+    threads: dict[str, int] = {}
+    while (now := time.monotonic()) < started + WORKER_WAIT_SECONDS:
+        if (present := client.nthreads()) != threads:
+            threads, changed = present, now
+        elif threads and now > changed + SETTLE_SECONDS:
+            break
+        time.sleep(POLL_SECONDS)
+    if not threads:
+        raise InputError(f"no worker joined the scheduler within {WORKER_WAIT_SECONDS} seconds")
+    return threads
