@@ -1,19 +1,32 @@
-"""The options of a solve, and the checks on them and on its other small arguments."""
+"""The arguments of a solve, checked."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from distsolve._kernels.vectors import WIDEST
+from distsolve._result import Iteration
+from graphs.graph import Graph
+from storage.budget import parse_limit
 from storage.errors import InputError
+from storage.points import Points, open_points
+from storage.staging import PathLike, absolute
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+Callback = Callable[[Iteration], Any]
 
 # The default limit on each method's steps for one γ. SSNAL's include those of its ADMM warm start.
 MAX_ITER = {"ssnal": 20_000, "admm": 20_000, "ama": 200_000}
-# A block's number must fit 16 bits.
+# A block's number must fit 16 bits, and a point's 31.
 MOST_BLOCKS = 2**16 - 1
+MOST_POINTS = 2**31 - 1
 
 
 @dataclass(frozen=True)
@@ -25,6 +38,14 @@ class Options:
     method: str = "ssnal"
     max_iter: int | None = None
     n_blocks: int | None = None
+    client: "Client | None" = None
+    memory_limit: int | str | None = None
+    scratch: PathLike | None = None
+    out: PathLike | None = None
+    overwrite: bool = False
+    resume: bool = False
+    checkpoint_every: float | None = None
+    callback: Callback | None = None
 
     def __post_init__(self) -> None:
         if not _is_number(self.norm) or self.norm not in (1, 2, math.inf):
@@ -37,10 +58,56 @@ class Options:
             check_count("max_iter", self.max_iter)
         if self.n_blocks is not None and check_count("n_blocks", self.n_blocks) > MOST_BLOCKS:
             raise InputError(f"n_blocks must be at most {MOST_BLOCKS}, not {self.n_blocks}")
+        parse_limit(self.memory_limit)
+        every = self.checkpoint_every
+        if every is not None and not (_is_number(every) and every >= 0):
+            raise InputError(f"checkpoint_every must be 0 or more seconds, not {every!r}")
+        if self.resume and self.out is None:
+            raise InputError("resume needs out, beside which the checkpoint is kept")
+        if self.scratch is not None and not absolute(self.scratch).is_dir():
+            raise InputError(f"the scratch folder {self.scratch} does not exist")
+        if self.callback is not None and not callable(self.callback):
+            raise InputError(f"callback must be a function, not {self.callback!r}")
+        if self.client is not None:
+            from distsolve._blocks.cluster import check_client
+
+            check_client(self.client)
+
+    @property
+    def limit(self) -> int | None:
+        return parse_limit(self.memory_limit)
 
     @property
     def max_steps(self) -> int:
         return int(self.max_iter or MAX_ITER[self.method])
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """What to solve on."""
+
+    points: Points
+    graph: Graph
+    masses: NDArray[np.float64] | None
+
+    @classmethod
+    def checked(cls, points: Any, graph: Graph, sample_weight: Any) -> "Inputs":
+        rows = open_points(points)
+        n, d = rows.shape
+        if not isinstance(graph, Graph):
+            raise InputError(f"graph must be a distsolve.Graph, not {type(graph).__name__}")
+        if graph.n_nodes != n:
+            raise InputError(
+                f"the graph has {graph.n_nodes} nodes but there are {n} points"
+                + f"; if the last points have no edges, give Graph n_nodes={n}"
+                * (graph.n_nodes < n)
+            )
+        if d > WIDEST or n > MOST_POINTS:
+            raise InputError(
+                f"the points are {n:,} by {d:,}, and the most supported is {MOST_POINTS:,} by "
+                f"{WIDEST:,}"
+            )
+        return cls(rows, graph, _checked_masses(sample_weight, n))
 
 
 def check_count(name: str, value: Any) -> int:
@@ -57,7 +124,7 @@ def check_gamma(gamma: Any, name: str = "gamma") -> float:
     return float(gamma)
 
 
-def check_sample_weight(values: Any, n: int) -> NDArray[np.float64] | None:
+def _checked_masses(values: Any, n: int) -> NDArray[np.float64] | None:
     if values is None:
         return None
     try:

@@ -1,27 +1,28 @@
 """Convex clustering for a sequence of γ."""
 
-import os
-import time
 import warnings
 from collections.abc import Iterable
-from contextlib import nullcontext
-from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from distsolve._options import Options, check_count, check_gamma
-from distsolve._path_result import EAGER_BYTES, ClusterPath, PathStep
+from distsolve._jobs.job import Job, Solved
+from distsolve._layout.gather import gather_centres, gather_dual, gather_labels
+from distsolve._options import Callback, Inputs, Options, check_count, check_gamma
+from distsolve._path_result import ClusterPath, PathStep
 from distsolve._result import ConvergenceWarning
-from distsolve._session import Callback, open_session
-from distsolve._stores import check_output, open_result, path_writer
+from distsolve._stores import open_steps, save_path
 from graphs.graph import Graph
 from storage.errors import InputError
-from storage.points import open_points
+from storage.staging import PathLike
 
 if TYPE_CHECKING:
     from distributed import Client
+
+# Unless told, a path in memory keeps its duals if they take less than this.
+DUAL_BYTES = 256_000_000
 
 
 def solve_path(
@@ -36,11 +37,14 @@ def solve_path(
     method: str = "ssnal",
     sample_weight: ArrayLike | None = None,
     client: "Client | None" = None,
-    out: str | os.PathLike[str] | None = None,
+    memory_limit: int | str | None = None,
+    out: PathLike | None = None,
+    resume: bool = False,
     overwrite: bool = False,
+    checkpoint_every: float | None = None,
+    scratch: PathLike | None = None,
     max_iter: int | None = None,
     n_blocks: int | None = None,
-    scratch: str | os.PathLike[str] | None = None,
     callback: Callback | None = None,
 ) -> ClusterPath:
     """Solve for each γ in turn, from the solution before, and certify each on the full graph.
@@ -57,9 +61,11 @@ def solve_path(
     keep_duals : bool, optional
         Whether each step keeps its (m, d) dual. Its gap is kept in any case. By default, duals are
         kept if `out` is not given and all of them together take less than 256 MB.
-    norm, tol, method, sample_weight, client, out, overwrite, max_iter, n_blocks, scratch, callback
-        As for `solve`. `max_iter` is for each step. With `out`, steps go to the store as they are
-        solved, and the path returned reads them from there.
+    norm, tol, method, sample_weight, client, memory_limit, out, resume, overwrite
+        As for `solve`. With `out`, steps go to disk as they are solved, and the path returned
+        reads them from there.
+    checkpoint_every, scratch, max_iter, n_blocks, callback
+        As for `solve`. `max_iter` is for each step.
 
     Returns
     -------
@@ -83,35 +89,39 @@ def solve_path(
     >>> path[0].n_clusters, path[-1].n_clusters, path.converged
     (4, 1, True)
     """
-    started = time.perf_counter()
-    options = Options(norm, tol, method, max_iter, n_blocks)
-    chosen, n_steps = _checked_gammas(gammas), check_count("n_steps", n_steps)
-    rows = open_points(points)
-    if out is not None:
-        check_output(out, overwrite, [rows.path])
-    steps: list[PathStep] = []
-    with (
-        open_session(
-            rows,
-            graph,
-            options,
-            sample_weight=sample_weight,
-            client=client,
-            scratch=scratch,
-            callback=callback,
-        ) as session,
-        nullcontext(steps) if out is None else path_writer(out, graph, overwrite=overwrite) as sink,
-    ):
-        chosen = chosen or session.choose_gammas(n_steps)
-        if keep_duals is None:
-            dual_bytes = 8 * len(chosen) * len(graph.edges) * rows.shape[1]
-            keep_duals = out is None and dual_bytes < EAGER_BYTES
-        for gamma in chosen:
-            step = session.solve(gamma, keep_duals, started)
-            sink.append(replace(step, labels=step.labels.astype(np.int32)))
-            started = time.perf_counter()
-    path = ClusterPath(graph, steps) if out is None else open_result(out)
-    assert isinstance(path, ClusterPath)
+    options = Options(
+        norm=norm,
+        tol=tol,
+        method=method,
+        max_iter=max_iter,
+        n_blocks=n_blocks,
+        client=client,
+        memory_limit=memory_limit,
+        scratch=scratch,
+        out=out,
+        overwrite=overwrite,
+        resume=resume,
+        checkpoint_every=checkpoint_every,
+        callback=callback,
+    )
+    given, n_steps = _checked_gammas(gammas), check_count("n_steps", n_steps)
+    inputs = Inputs.checked(points, graph, sample_weight)
+    if keep_duals is None:
+        size = 8 * (len(given) if given else n_steps) * len(graph.edges) * inputs.points.shape[1]
+        keep_duals = out is None and size < DUAL_BYTES
+    request = {"gammas": given or f"{n_steps} automatic", "keep_duals": bool(keep_duals)}
+    with Job(inputs, options, **request) as job:
+        if isinstance(job.earlier, ClusterPath) and job.earlier.converged:
+            with job.finishing():
+                return job.earlier
+        steps = _sweep(
+            job, given, n_steps, keep_duals, graph, out is not None or memory_limit is not None
+        )
+        if out is not None:
+            with job.finishing():
+                save_path(ClusterPath(graph, steps), out, overwrite or resume, job.identity)
+            steps = open_steps(out)
+        path = ClusterPath(graph, steps, job.scratch)
     if not path.converged:
         missed = ", ".join(f"{gamma:g}" for gamma in path.gammas[~(path.gaps <= tol)])
         warnings.warn(
@@ -121,6 +131,35 @@ def solve_path(
             stacklevel=2,
         )
     return path
+
+
+def _sweep(
+    job: Job,
+    gammas: list[float] | None,
+    n_steps: int,
+    keep_duals: bool,
+    graph: Graph,
+    to_disk: bool,
+) -> list[PathStep]:
+    """Solve the steps that the job's journal does not have yet."""
+    journal = job.journal if to_disk else None
+    gammas = gammas or (journal.gammas() if journal else None)
+    if not gammas:
+        gammas = job.choose_gammas(n_steps)
+        if journal:
+            journal.save_gammas(gammas)
+    steps = journal.steps() if journal else []
+    for gamma in gammas[len(steps) :]:
+        step = job.solve(gamma, partial(_collect, keep_duals))
+        steps.append(journal.save_step(len(steps), step, graph) if journal else step)
+    return steps
+
+
+def _collect(keep_dual: bool, solved: Solved) -> PathStep:
+    labels, first_rows = gather_labels(solved.layout, solved.snapped)
+    centres = gather_centres(solved.layout, solved.snapped, first_rows)
+    dual = gather_dual(solved.layout) if keep_dual else None
+    return PathStep(labels.astype(np.int32), centres, dual, len(first_rows), **solved.fields)
 
 
 def _checked_gammas(gammas: Any) -> list[float] | None:

@@ -12,7 +12,7 @@ from distsolve._result import Iteration, KKTResiduals, Result
 from graphs.graph import Graph
 
 # Read at once when a result is opened; anything larger stays on disk until it is sliced.
-EAGER_BYTES = 256 * 2**20
+EAGER_BYTES = 64_000_000
 
 
 def loaded_if_small(array: Any) -> Any:
@@ -79,6 +79,8 @@ class ClusterPath:
 
     graph: Graph
     _steps: Sequence[PathStep]
+    # Whatever must live for lazy steps to stay readable.
+    _scratch: object = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "_steps", tuple(self._steps))

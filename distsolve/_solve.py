@@ -1,18 +1,19 @@
 """Convex clustering for one γ."""
 
-import os
-import time
 import warnings
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from distsolve._options import Options, check_gamma
+from distsolve._jobs.job import Job, Solved
+from distsolve._layout.gather import gather_centroids, gather_dual, gather_labels
+from distsolve._options import Callback, Inputs, Options, check_gamma
 from distsolve._result import ConvergenceWarning, Result
-from distsolve._session import Callback, open_session
-from distsolve._stores import check_output, save_result
+from distsolve._stores import save_result, stored_array
 from graphs.graph import Graph
-from storage.points import open_points
+from storage.staging import PathLike
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -28,11 +29,14 @@ def solve(
     method: str = "ssnal",
     sample_weight: ArrayLike | None = None,
     client: "Client | None" = None,
-    out: str | os.PathLike[str] | None = None,
+    memory_limit: int | str | None = None,
+    out: PathLike | None = None,
+    resume: bool = False,
     overwrite: bool = False,
+    checkpoint_every: float | None = None,
+    scratch: PathLike | None = None,
     max_iter: int | None = None,
     n_blocks: int | None = None,
-    scratch: str | os.PathLike[str] | None = None,
     callback: Callback | None = None,
 ) -> Result:
     """Minimise ½ Σ s_i ‖x_i − a_i‖² + γ Σ w_ij ‖x_i − x_j‖, and prove it with a duality gap.
@@ -55,27 +59,39 @@ def solve(
         The s_i, all positive. By default 1.
     client : distributed.Client, optional
         Keep the blocks on its workers. By default, threads of this process use the allowed cores.
+    memory_limit : int or str, optional
+        The most resident memory for each process, in bytes or as text such as ``"1GB"``. What
+        does not fit is paged to `scratch`.
     out : path, optional
-        Also write the result to this zarr store.
+        Also write the result to this zarr store, and keep a checkpoint beside it meanwhile.
+    resume : bool, default False
+        Go on from that checkpoint, if there is one. If `out` holds this job's result, return it.
     overwrite : bool, default False
-        Let `out` replace an earlier result.
+        Let `out` replace an earlier result, and without `resume` an unfinished job too.
+    checkpoint_every : float, optional
+        Seconds between checkpoints. By default, as few as keep them to a 15th of the time.
+    scratch : path, optional
+        A folder for temporary files, which may be on each node's own disk.
     max_iter : int, optional
         The most steps to take: by default 20,000, or 200,000 for AMA.
     n_blocks : int, optional
-        The number of blocks. By default one for each thread, or fewer for a small problem.
-    scratch : path, optional
-        With a client, a folder that the driver and all workers can reach, for temporary files.
+        The number of blocks. By default one for each thread, or fewer for a small problem. A
+        memory limit may raise it.
     callback : callable, optional
         Called with each `Iteration` as it ends.
 
     Returns
     -------
     Result
+        With a client or a memory limit, large arrays stay on disk until they are sliced or passed
+        to `numpy.asarray`.
 
     Raises
     ------
     InputError
-        Before any solving, if an argument cannot be used.
+        If an argument cannot be used, the limit is too small, or a file is damaged or unwritable.
+    ConnectionError
+        If the cluster is left without workers for two minutes.
 
     Warns
     -----
@@ -90,23 +106,45 @@ def solve(
     >>> result.labels.tolist(), result.converged
     ([0, 0, 1, 1], True)
     """
-    started = time.perf_counter()
-    options, gamma = Options(norm, tol, method, max_iter, n_blocks), check_gamma(gamma)
-    rows = open_points(points)
-    if out is not None:
-        check_output(out, overwrite, [rows.path])
-    with open_session(
-        rows,
-        graph,
-        options,
-        sample_weight=sample_weight,
+    options = Options(
+        norm=norm,
+        tol=tol,
+        method=method,
+        max_iter=max_iter,
+        n_blocks=n_blocks,
         client=client,
+        memory_limit=memory_limit,
         scratch=scratch,
+        out=out,
+        overwrite=overwrite,
+        resume=resume,
+        checkpoint_every=checkpoint_every,
         callback=callback,
-    ) as session:
-        result = session.solve(gamma, True, started).to_result(graph)
-    if out is not None:
-        save_result(result, out, overwrite=overwrite)
+    )
+    gamma = check_gamma(gamma)
+
+    def collect(solved: Solved) -> Result:
+        labels, first_rows = gather_labels(solved.layout, solved.snapped)
+        centroids, dual = (
+            gather_centroids(solved.layout, solved.snapped),
+            gather_dual(solved.layout),
+        )
+        return Result(centroids, labels, dual, len(first_rows), graph=graph, **solved.fields)
+
+    with Job(Inputs.checked(points, graph, sample_weight), options, gamma=gamma) as job:
+        if isinstance(job.earlier, Result) and job.earlier.converged:
+            with job.finishing():
+                return job.earlier
+        result = job.solve(gamma, collect)
+        if out is not None:
+            with job.finishing():
+                save_result(result, out, overwrite=overwrite or resume, identity=job.identity)
+            # What is too large to hold now reads from the store, and its scratch can go.
+            lazy = [
+                n for n in ("centroids", "dual") if not isinstance(getattr(result, n), np.ndarray)
+            ]
+            stored: dict[str, Any] = {name: stored_array(out, name) for name in lazy}
+            result = replace(result, **stored)
     if not result.converged:
         warnings.warn(
             f"stopped at a duality gap of {result.gap:.2e}, above tol = {tol:g}",

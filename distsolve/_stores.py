@@ -1,22 +1,22 @@
 """Results and paths, to and from their zarr stores."""
 
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import asdict, dataclass, field, fields, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, fields
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import zarr
 
 from distsolve._path_result import ClusterPath, PathStep, loaded_if_small
 from distsolve._result import Iteration, KKTResiduals, Result
-from graphs.graph import Graph
+from graphs.graph import Graph, open_stored
 from storage import results
-from storage.chunks import StoredArray, member_array
-from storage.edges import read_edges, write_edge_arrays
+from storage.chunks import StoredArray, create_group, member_array
+from storage.edges import write_edge_arrays
 from storage.staging import PathLike
 
 Record = TypeVar("Record", Iteration, KKTResiduals)
+Identity = dict[str, Any] | None
 
 
 def check_output(path: PathLike, overwrite: bool, inputs: Iterable[PathLike | None] = ()) -> None:
@@ -24,59 +24,48 @@ def check_output(path: PathLike, overwrite: bool, inputs: Iterable[PathLike | No
     results.check_store_destination(path, overwrite, inputs)
 
 
-def save_result(result: Result, path: PathLike, *, overwrite: bool = False) -> None:
+def save_result(
+    result: Result, path: PathLike, *, overwrite: bool = False, identity: Identity = None
+) -> None:
     """Write a result store. If this fails, whatever was at `path` is left as it was."""
     with results.staged_store(path, overwrite) as folder:
         write_edge_arrays(folder, result.graph.edges, result.graph.weights)
         results.write_arrays(
             folder, centroids=result.centroids, labels=result.labels, dual=result.dual
         )
-        attributes = _attributes(result, result.graph)
-        results.seal(folder, results.RESULT, {"n_nodes": result.graph.n_nodes, **attributes})
+        attributes = {"n_nodes": result.graph.n_nodes, "job": identity or {}}
+        results.seal(folder, results.RESULT, attributes | _attributes(result, result.graph))
 
 
-@dataclass(frozen=True)
-class PathWriter:
-    """Writes steps as they come, and remembers none of their arrays."""
-
-    folder: Path
-    graph: Graph
-    written: list[PathStep] = field(default_factory=list)
-
-    def append(self, step: PathStep) -> None:
-        results.write_step(
-            self.folder,
-            len(self.written),
-            _attributes(step, self.graph),
-            labels=step.labels,
-            centres=step.centres,
-            dual=step.dual,
-        )
-        self.written.append(replace(step, labels=None, centres=None, dual=None))
-
-
-@contextmanager
-def path_writer(path: PathLike, graph: Graph, *, overwrite: bool = False) -> Iterator[PathWriter]:
-    """Write a path store step by step. It appears at `path` only on a clean exit."""
+def save_path(
+    steps: ClusterPath, path: PathLike, overwrite: bool = False, identity: Identity = None
+) -> None:
+    """Write a path store, one step in memory at a time, as safely as `save_result`."""
+    graph = steps.graph
     with results.staged_store(path, overwrite) as folder:
         write_edge_arrays(folder, graph.edges, graph.weights)
-        writer = PathWriter(folder, graph)
-        yield writer
-        summary = ClusterPath(graph, writer.written)
+        for index, step in enumerate(steps._steps):
+            write_step(folder / results.STEPS / str(index), step, graph)
         results.write_arrays(
             folder,
-            gammas=summary.gammas,
-            n_clusters=summary.n_clusters,
-            objectives=summary.objectives,
-            gaps=summary.gaps,
+            gammas=steps.gammas,
+            n_clusters=steps.n_clusters,
+            objectives=steps.objectives,
+            gaps=steps.gaps,
         )
         attributes = {
             "n_nodes": graph.n_nodes,
-            "n_steps": len(summary),
+            "n_steps": len(steps),
+            "job": identity or {},
             "parameters": {"graph": graph.parameters},
-            "certificate": {"converged": summary.converged},
+            "certificate": {"converged": steps.converged},
         }
         results.seal(folder, results.PATH, attributes)
+
+
+def write_step(folder: Path, step: PathStep, graph: Graph) -> None:
+    results.write_arrays(folder, labels=step.labels, centres=step.centres, dual=step.dual)
+    create_group(folder, results.strict_json(_attributes(step, graph)))
 
 
 def open_result(path: PathLike) -> Result | ClusterPath:
@@ -90,7 +79,7 @@ def open_result(path: PathLike) -> Result | ClusterPath:
     -------
     Result or ClusterPath
         Whichever the store holds. A path's steps are read when they are indexed. A result's
-        arrays of 256 MB or more stay on disk: slice them, or pass them to `numpy.asarray`.
+        arrays of 64 MB or more stay on disk: slice them, or pass them to `numpy.asarray`.
 
     Raises
     ------
@@ -109,8 +98,7 @@ def open_result(path: PathLike) -> Result | ClusterPath:
     """
     with results.reading_store(path) as root:
         attributes: Mapping[str, Any] = root.attrs
-        member_array(root, "weights")  # Optional in an edge list, but not here.
-        graph = Graph(*read_edges(path), parameters=attributes["parameters"]["graph"])
+        graph = open_stored(path, attributes["parameters"]["graph"])
         if attributes["kind"] == results.PATH:
             return ClusterPath(graph, read_steps(root))
         return Result(
@@ -122,17 +110,30 @@ def open_result(path: PathLike) -> Result | ClusterPath:
         )
 
 
+def stored_identity(path: PathLike) -> Mapping[str, Any]:
+    """The identity of the job that wrote a store."""
+    with results.reading_store(path) as root:
+        return cast(Mapping[str, Any], root.attrs["job"])
+
+
+def stored_array(path: PathLike, name: str) -> StoredArray:
+    with results.reading_store(path) as root:
+        return member_array(root, name)
+
+
+def open_steps(path: PathLike) -> list[PathStep]:
+    with results.reading_store(path) as root:
+        return read_steps(root)
+
+
 def read_steps(root: zarr.Group) -> list[PathStep]:
-    """The steps of a path store, with their arrays left on disk."""
-    return [
-        PathStep(
-            member_array(step, "labels"),
-            member_array(step, "centres"),
-            _dual(step),
-            **read_fields(step),
-        )
-        for step in results.step_groups(root)
-    ]
+    return [read_step(group) for group in results.step_groups(root)]
+
+
+def read_step(group: zarr.Group) -> PathStep:
+    """A step of a path, with its arrays left on disk."""
+    arrays = member_array(group, "labels"), member_array(group, "centres"), _dual(group)
+    return PathStep(*arrays, **read_fields(group))
 
 
 def read_fields(group: zarr.Group) -> dict[str, Any]:
@@ -145,8 +146,8 @@ def read_fields(group: zarr.Group) -> dict[str, Any]:
         "method": parameters["method"],
         "n_clusters": certificate["n_clusters"],
         "converged": certificate["converged"],
-        "kkt": _record(KKTResiduals, certificate["kkt"]),
-        "history": tuple(_record(Iteration, line) for line in attributes["history"]),
+        "kkt": read_record(KKTResiduals, certificate["kkt"]),
+        "history": tuple(read_record(Iteration, line) for line in attributes["history"]),
     }
 
 
@@ -171,7 +172,7 @@ def _attributes(solved: Result | PathStep, graph: Graph) -> dict[str, Any]:
     }
 
 
-def _record(cls: type[Record], values: Mapping[str, Any]) -> Record:
+def read_record(cls: type[Record], values: Mapping[str, Any]) -> Record:
     # `float` reads the strings that stand for non-finite numbers.
     arguments: dict[str, Any] = {
         item.name: float(values[item.name]) if item.type is float else values[item.name]

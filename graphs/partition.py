@@ -36,14 +36,18 @@ class Partition:
     def count(self) -> int:
         return len(self.bounds) - 1
 
+    def tally(self, edges: Ints) -> Ints:
+        """For each block, the ends it has of these edges, and how many of those are cut."""
+        counts = np.zeros((self.count, 2), np.int64)
+        _tally(_read_only(edges), self.owners, counts)
+        return counts
+
     def route(self, edges: Ints, weights: NDArray[np.float64], first: int) -> tuple[NDArray, Ints]:
         """Sort a run of edges, numbered from `first`, into `EDGE` records by block.
 
         A cut edge goes to both its blocks. An edge that adds nothing to the objective goes to none.
         """
-        # One compiled version serves whether or not the caller's arrays are writable.
-        edges, weights = edges.view(), weights.view()
-        edges.flags.writeable = weights.flags.writeable = False
+        edges, weights = _read_only(edges), _read_only(weights)
         bounds = np.zeros(self.count + 1, np.int64)
         _route(edges, weights, first, self.owners, self.positions, bounds[1:], np.empty(0, EDGE))
         np.cumsum(bounds, out=bounds)
@@ -60,6 +64,22 @@ def by_block(owners: Owners, count: int) -> tuple[Ints, Ints]:
     """A stable order by block, and where each block starts in it."""
     bounds = np.concatenate([[0], np.cumsum(np.bincount(owners, minlength=count))])
     return np.argsort(owners, kind="stable"), bounds
+
+
+def _read_only(array: NDArray) -> NDArray:
+    """So that one compiled version serves whether or not the caller's array is writable."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view
+
+
+@kernel
+def _tally(edges: Ints, owners: Owners, counts: Ints) -> None:
+    for e in range(len(edges)):
+        ends = owners[edges[e, 0]], owners[edges[e, 1]]
+        for block in ends:
+            counts[block, 0] += 1
+            counts[block, 1] += ends[0] != ends[1]
 
 
 @kernel

@@ -2,6 +2,7 @@
 
 import ctypes
 import math
+import os
 from functools import cache
 from numbers import Real
 from typing import Any
@@ -34,7 +35,7 @@ def parse_limit(limit: Any) -> int | None:
 
 def resident_bytes() -> int:
     """This process's resident memory, mapped files included."""
-    return psutil.Process().memory_info().rss
+    return _process(os.getpid()).memory_info().rss
 
 
 def trim_heap() -> None:
@@ -56,6 +57,11 @@ def refusal(limit: int, shortfall: float, work: str) -> InputError:
     return InputError(
         f"a memory limit of {limit / 1e6:,.0f} MB is too small for {work}, which needs {needed} MB"
     )
+
+
+@cache
+def _process(pid: int) -> psutil.Process:
+    return psutil.Process(pid)
 
 
 @cache

@@ -50,12 +50,6 @@ def write_arrays(folder: Path, **arrays: Any) -> None:
             write_array(folder / name, rows, *ARRAYS[name])
 
 
-def write_step(folder: Path, index: int, attributes: Mapping[str, Any], **arrays: Any) -> None:
-    step = folder / STEPS / str(index)
-    write_arrays(step, **arrays)
-    create_group(step, strict_json(attributes))
-
-
 def seal(folder: Path, kind: str, attributes: Mapping[str, Any]) -> None:
     """Write the root's metadata. It comes last: without it the folder is no store at all."""
     if kind == PATH:

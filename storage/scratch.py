@@ -2,22 +2,20 @@
 
 import os
 import shutil
-import socket
 import tempfile
 import uuid
 import weakref
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import psutil
 from numpy.typing import NDArray
 
 from storage.chunks import StoredArray, open_zarr, write_array
 from storage.errors import InputError
-from storage.staging import PathLike, absolute
+from storage.staging import PathLike, absolute, owned_folder
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -61,6 +59,7 @@ class Scratch:
 
     folder: Path | None = None
     _removal: Any = field(default=None, repr=False)
+    _parent: "Scratch | None" = field(default=None, repr=False)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Scratch, (self.folder,)
@@ -72,17 +71,47 @@ class Scratch:
     def split(self, rows: NDArray, bounds: Sequence[int] | NDArray) -> list[Piece]:
         """Keep the rows, and return the pieces ``bounds[k]:bounds[k + 1]``."""
         spans = [(int(start), int(stop)) for start, stop in zip(bounds, bounds[1:], strict=False)]
-        if self.folder is None or not len(rows):
-            return [rows[start:stop] for start, stop in spans]
-        # As bytes, since zarr has no standard type for records.
-        raw = np.ascontiguousarray(rows).reshape(len(rows), -1).view(np.uint8)
-        path = self.folder / uuid.uuid4().hex
-        write_array(path, raw, ("row", "byte"), np.uint8, compress=False, chunk_bytes=CHUNK_BYTES)
-        array = StoredArray(open_zarr(path))  # type: ignore[arg-type]
-        return [StoredPiece(array, *span, rows.dtype, rows.shape[1:]) for span in spans]
+        whole = self.keep(rows)
+        if isinstance(whole, StoredPiece):
+            return [replace(whole, start=start, stop=stop) for start, stop in spans]
+        return [whole[start:stop] for start, stop in spans]
 
     def keep(self, rows: NDArray) -> Piece:
-        return self.split(rows, [0, len(rows)])[0]
+        return self.keep_made(len(rows), rows.__getitem__)
+
+    def keep_made(self, count: int, make: Callable[[slice], NDArray]) -> Piece:
+        """Keep the rows that `make` gives for ranges of ``0:count``."""
+        if self.folder is None or not count:
+            return make(slice(0, count))
+        first, path = make(slice(0, 1)), self.folder / uuid.uuid4().hex
+        raw = _RawRows((count, first.nbytes), make)
+        try:
+            write_array(
+                path, raw, ("row", "byte"), np.uint8, compress=False, chunk_bytes=CHUNK_BYTES
+            )
+        except OSError as error:
+            raise InputError(f"cannot write to {self.folder}: {error.strerror}") from error
+        array = StoredArray(open_zarr(path))  # type: ignore[arg-type]
+        return StoredPiece(array, 0, count, first.dtype, first.shape[1:])
+
+    def subfolder(self) -> "Scratch":
+        """A scratch inside this one, which can go sooner, and keeps this one until it does."""
+        if self.folder is None:
+            return self
+        inner = new_scratch(self.folder)
+        inner._parent = self
+        return inner
+
+
+@dataclass(frozen=True)
+class _RawRows:
+    """Rows as bytes, since zarr has no standard type for records."""
+
+    shape: tuple[int, int]
+    make: Callable[[slice], NDArray]
+
+    def __getitem__(self, rows: slice) -> NDArray[np.uint8]:
+        return np.ascontiguousarray(self.make(rows)).view(np.uint8).reshape(-1, self.shape[1])
 
 
 def read_pieces(pieces: Sequence[Piece]) -> NDArray:
@@ -102,16 +131,10 @@ def read_pieces(pieces: Sequence[Piece]) -> NDArray:
 def new_scratch(parent: PathLike | None = None) -> Scratch:
     """A new folder in `parent`, or among the system's temporary files."""
     parent = absolute(parent or tempfile.gettempdir())
-    # Process numbers mean something only on one machine, and in one container.
-    place = f"{PREFIX}-{socket.gethostname()}-{_process_namespace()}-"
     try:
-        folder = Path(tempfile.mkdtemp(prefix=f"{place}{os.getpid()}-", dir=parent))
+        folder = owned_folder(parent, PREFIX)
     except OSError as error:
         raise InputError(f"cannot make a scratch folder in {parent}: {error.strerror}") from error
-    for other in parent.glob(f"{place}*-*"):
-        owner = other.name.removeprefix(place).partition("-")[0]
-        if owner.isdigit() and not psutil.pid_exists(int(owner)):
-            shutil.rmtree(other, ignore_errors=True)  # Left by a run that was killed.
     scratch = Scratch(folder)
     scratch._removal = weakref.finalize(scratch, _remove, folder, os.getpid())
     return scratch
@@ -142,10 +165,3 @@ def workers_blind_to(client: "Client", path: PathLike | None) -> list[str]:
 def _remove(folder: Path, owner: int) -> None:
     if os.getpid() == owner:  # A forked child inherits the finalizer.
         shutil.rmtree(folder, ignore_errors=True)
-
-
-def _process_namespace() -> int:
-    try:
-        return os.stat("/proc/self/ns/pid").st_ino
-    except OSError:
-        return 0

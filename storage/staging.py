@@ -1,11 +1,15 @@
 """Writing beside a destination and renaming, so that an output is whole or absent."""
 
+import glob
 import os
 import shutil
+import socket
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+import psutil
 
 from storage.errors import InputError
 
@@ -86,6 +90,30 @@ def staged(
         shutil.rmtree(workspace, ignore_errors=True)
 
 
+def owned_folder(parent: Path, prefix: str) -> Path:
+    """A new folder named for this process. Those of dead processes on this machine are removed."""
+    # Process numbers mean something only on one machine, and in one container.
+    place = f"{prefix}-{socket.gethostname()}-{_process_namespace()}-"
+    folder = Path(tempfile.mkdtemp(prefix=f"{place}{os.getpid()}-", dir=parent))
+    for other in parent.glob(f"{glob.escape(place)}*-*"):
+        owner = other.name.removeprefix(place).partition("-")[0]
+        # One killed between the two renames of `staged` holds the only copy of an old output.
+        if (
+            owner.isdigit()
+            and not psutil.pid_exists(int(owner))
+            and not os.path.exists(other / "old")
+        ):
+            shutil.rmtree(other, ignore_errors=True)
+    return folder
+
+
+def _process_namespace() -> int:
+    try:
+        return os.stat("/proc/self/ns/pid").st_ino
+    except OSError:
+        return 0
+
+
 def _make_workspace(target: Path) -> Path:
     # A sibling is on the same file system, which a rename needs.
-    return Path(tempfile.mkdtemp(prefix=".distsolve-", suffix=".partial", dir=target.parent))
+    return owned_folder(target.parent, ".distsolve-partial")

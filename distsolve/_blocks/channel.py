@@ -29,7 +29,6 @@ class Channel:
         link.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
         link.settimeout(PATIENCE_SECONDS if check else None)
         self._link, self._check = link, check
-        self.bytes_moved = 0
 
     def send(self, message: Any) -> None:
         body = pickle.dumps(message, protocol=pickle.HIGHEST_PROTOCOL)
@@ -55,7 +54,6 @@ class Channel:
             if moved == 0:
                 raise ConnectionError("the other end closed the connection")
             rest = rest[moved:]
-        self.bytes_moved += len(whole)
         return whole
 
 

@@ -1,45 +1,47 @@
 """Blocks on dask workers, as the driver sees them."""
 
 import secrets
+import time
 import uuid
 import warnings
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import partial
-from typing import Any
 
 import numpy as np
 from distributed import Client
 
-from distsolve._blocks import channel, host
-from distsolve._blocks.parts import Executor
+from distsolve._blocks import channel, worker
+from distsolve._blocks.host import Reply
+from distsolve._blocks.parts import Executor, WorkerLost
 from distsolve._blocks.site import Call, Each, Mail
 from storage.errors import InputError
+from storage.pages import Paging
 
-# A batch system may start the workers well after the driver.
-WORKER_WAIT_SECONDS = 120
-
-
-class WorkerLost(ConnectionError):
-    """A worker that held blocks has gone."""
+# A batch system may start the workers well after the driver, or replace a lost one.
+WORKER_WAIT_SECONDS = 120.0
+# Once there is a worker, how much longer to wait for as many as there were. A nanny needs less.
+STRAGGLER_SECONDS = 10.0
+POLL_SECONDS = 0.1
 
 
 class ClusterExecutor(Executor):
-    """Keeps a run of neighbouring blocks on each worker, as many as it has threads by default."""
+    """Keeps a run of neighbouring blocks on each worker, in proportion to its threads."""
 
     # A round over sockets costs about as much as a sweep over this many edges.
-    small_edges = 100_000
+    round_edges = 100_000
 
-    def __init__(self, client: Client, count: int | None) -> None:
-        if not isinstance(client, Client) or client.asynchronous:
-            raise InputError(f"client must be a synchronous distributed.Client, not {client!r}")
+    def __init__(
+        self, client: Client, threads: dict[str, int], count: int, paging: Paging | None
+    ) -> None:
+        super().__init__(count, min(count, sum(threads.values())))
         self._client = client
-        threads = _worker_threads(client)
-        super().__init__(count or sum(threads.values()))
         shares = np.cumsum([0, *threads.values()]) / sum(threads.values())
-        limits = np.rint(shares * self.count).astype(int)
+        limits = np.rint(shares * count).astype(int)
         runs = zip(threads, map(range, limits, limits[1:]), strict=True)
-        self._numbers = {worker: numbers for worker, numbers in runs if numbers}
+        self._assignments: dict[str, worker.Assignment] = {
+            address: (numbers, threads[address], paging) for address, numbers in runs if numbers
+        }
         self._links: dict[str, channel.Channel | _Relay] = {}
         try:
             self._connect()
@@ -48,47 +50,47 @@ class ClusterExecutor(Executor):
             raise
 
     def _connect(self) -> None:
-        client, secret = self._client, secrets.token_bytes(32)
-        places = client.run(host.open_channel, secret, self._numbers, workers=list(self._numbers))
-        reachable = True
-        for worker in self._numbers:
-            self._links[worker] = _Relay(client, worker)
-            if places[worker] is None or not reachable:
+        client, secret, reachable = self._client, secrets.token_bytes(32), True
+        with reaching("a worker"):
+            opening = worker.open_channel, secret, self._assignments
+            places = client.run(*opening, workers=list(self._assignments))
+        for address, assignment in self._assignments.items():
+            self._links[address] = _Relay(client, address, assignment)
+            if places[address] is None or not reachable:
                 continue
             tls = client.security.get_connection_args("client")["ssl_context"]
-            tls = tls if worker.startswith("tls://") else None
+            tls = tls if address.startswith("tls://") else None
+            check = partial(self._check, address)
             try:
-                check = partial(self._check, worker)
-                self._links[worker] = channel.connect(tuple(places[worker]), secret, tls, check)
+                self._links[address] = channel.connect(tuple(places[address]), secret, tls, check)
             except OSError as error:
+                with reaching(f"the worker at {address}"):
+                    client.run(time.time, workers=[address])
                 reachable = False
                 warnings.warn(
-                    f"cannot connect straight to the worker at {worker} ({error}), so each round "
+                    f"cannot connect straight to the worker at {address} ({error}), so each round "
                     "goes through the scheduler, far more slowly; run the driver in the cluster",
                     RuntimeWarning,
                     stacklevel=1,
                 )
 
-    def _check(self, worker: str) -> None:
-        if worker not in self._client.nthreads():
+    def _check(self, address: str) -> None:
+        if address not in self._client.nthreads():
             raise ConnectionError("the scheduler no longer knows it")
 
-    def perform(self, calls: Sequence[Call], inboxes: list[Mail]) -> list[tuple[Any, Mail]]:
-        replies: list[host.Reply] = []
-        try:
-            for worker, numbers in self._numbers.items():
-                mail = {number: inboxes[number] for number in numbers}
-                self._links[worker].send(([_narrowed(call, numbers) for call in calls], mail))
-            for worker in self._numbers:
-                replies.append(self._links[worker].receive())
-        except OSError as error:
-            raise WorkerLost(f"lost the worker at {worker}: {error}") from error
-        results = []
-        for reply in replies:
-            if isinstance(reply, Exception):
-                raise reply
-            results += reply
-        return results
+    def perform(self, calls: Sequence[Call], inboxes: dict[int, Mail]) -> list[Reply]:
+        for address, (numbers, _, _) in self._assignments.items():
+            mail = {number: inboxes[number] for number in numbers if number in inboxes}
+            with reaching(f"the worker at {address}"):
+                self._links[address].send(([_narrowed(call, numbers) for call in calls], mail))
+        answers = []
+        for address, link in self._links.items():
+            with reaching(f"the worker at {address}"):
+                answers.append(link.receive())
+        for answer in answers:
+            if isinstance(answer, Exception):
+                raise answer
+        return [reply for answer in answers for reply in answer]
 
     def close(self) -> None:
         while self._links:
@@ -98,32 +100,49 @@ class ClusterExecutor(Executor):
 class _Relay:
     """In place of a channel, the slow way that always works: through dask's scheduler."""
 
-    bytes_moved = 0
+    def __init__(self, client: Client, address: str, assignment: worker.Assignment) -> None:
+        self._run = partial(client.run, worker.answer_relayed, uuid.uuid4().hex, assignment)
+        self._address = address
 
-    def __init__(self, client: Client, worker: str) -> None:
-        self._client, self._worker, self._name = client, worker, uuid.uuid4().hex
+    def send(self, request: worker.Request | None) -> None:
+        self._answer = self._run(request, workers=[self._address])[self._address]
 
-    def send(self, request: host.Request | None) -> None:
-        work = host.answer_relayed, self._name, request
-        self._reply = self._client.run(*work, workers=[self._worker])[self._worker]
-
-    def receive(self) -> host.Reply:
-        return self._reply
+    def receive(self) -> list[Reply]:
+        return self._answer
 
     def close(self) -> None:
-        with suppress(OSError):
-            self.send(None)
+        if hasattr(self, "_answer"):
+            with suppress(OSError):
+                self.send(None)
 
 
-def _worker_threads(client: Client) -> dict[str, int]:
-    if not client.nthreads():
-        try:
-            client.wait_for_workers(1, timeout=WORKER_WAIT_SECONDS)
-        except TimeoutError:
-            raise InputError(
-                f"no worker joined the scheduler within {WORKER_WAIT_SECONDS} seconds"
-            ) from None
-    return dict(sorted(client.nthreads().items()))
+@contextmanager
+def reaching(who: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise WorkerLost(f"lost {who}: {error}") from error
+
+
+def check_client(client: object) -> None:
+    if not isinstance(client, Client) or client.asynchronous:
+        raise InputError(f"client must be a synchronous distributed.Client, not {client!r}")
+    if client.status != "running":
+        raise InputError(f"the client is {client.status}")
+
+
+def await_workers(client: Client, expected: int = 1) -> dict[str, int]:
+    """Each worker's threads, once there are as many as expected or it is no use waiting."""
+    started = time.monotonic()
+    while True:
+        threads, waited = client.nthreads(), time.monotonic() - started
+        if len(threads) >= expected or (threads and waited > STRAGGLER_SECONDS):
+            return dict(sorted(threads.items()))
+        if waited > WORKER_WAIT_SECONDS:
+            raise ConnectionError(
+                f"the cluster has had no worker for {WORKER_WAIT_SECONDS:g} seconds"
+            )
+        time.sleep(POLL_SECONDS)
 
 
 def _narrowed(call: Call, numbers: Sequence[int]) -> Call:

@@ -1,29 +1,37 @@
 """The interface that solvers see: ask for one operation on all blocks, and get a few numbers."""
 
 import itertools
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, Generic, Self, TypeVar
 
+from distsolve._blocks import ledger
+from distsolve._blocks.host import Reply
 from distsolve._blocks.site import Call, Mail, Name, Site
 
 Part = TypeVar("Part")
 Value = TypeVar("Value")
 
 
+class WorkerLost(ConnectionError):
+    """A worker that held blocks has gone."""
+
+
 class Executor(ABC):
     """Serves rounds of calls on `count` sites, and carries the halos between rounds."""
 
-    # A graph with fewer edges than this is quicker to work on in one place than by rounds.
-    small_edges: int
+    # The cost of a round, as the number of edges that a sweep covers in the same time.
+    round_edges: int
 
-    def __init__(self, count: int) -> None:
-        self.count = count
-        self.rounds = 0
+    def __init__(self, count: int, threads: int) -> None:
+        self.count, self.threads = count, threads
         self.keys = itertools.count(1)
         self.queued: list[Call] = []
         self.released: list[int] = []
-        self._mail: list[Mail] = [{} for _ in range(count)]
+        # Whether rounds go in the ledger. The driver's own coarse levels do not.
+        self.accounted = False
+        self._mail: dict[int, Mail] = {}
 
     @property
     def sites(self) -> "Parts[Site]":
@@ -36,17 +44,24 @@ class Executor(ABC):
             # Last but one, so that the result stays that of the caller's own call.
             released, self.released = self.released, []
             calls.insert(-1, Call(Site.forget, (Name(0), released)))
-        inboxes, self._mail = self._mail, [{} for _ in range(self.count)]
+        inboxes, self._mail, started = self._mail, {}, time.perf_counter()
         replies = self.perform(calls, inboxes)
-        self.rounds += 1
-        for source, (_, outbox) in enumerate(replies):
-            for destination, rows in outbox.items():
-                self._mail[destination][source] = rows
-        return [result for result, _ in replies]
+        for source, reply in enumerate(replies):
+            for destination, rows in reply.outbox.items():
+                self._mail.setdefault(destination, {})[source] = rows
+        if self.accounted and (account := ledger.current()):
+            busy = sum(reply.seconds for reply in replies) / self.threads
+            paging = sum(reply.paging_seconds for reply in replies) / self.threads
+            account.rounds += 1
+            account.halo_bytes += sum(reply.halo_bytes for reply in replies)
+            account.compute += busy - paging
+            account.paging += paging
+            account.waiting += time.perf_counter() - started - busy
+        return [reply.result for reply in replies]
 
     @abstractmethod
-    def perform(self, calls: Sequence[Call], inboxes: list[Mail]) -> list[tuple[Any, Mail]]:
-        """`Site.perform` on every site."""
+    def perform(self, calls: Sequence[Call], inboxes: dict[int, Mail]) -> list[Reply]:
+        """`Host.answer` on every host."""
 
     @abstractmethod
     def close(self) -> None:

@@ -1,12 +1,16 @@
 """Where one block's state lives, and how a round's calls and halos reach it."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from dataclasses import is_dataclass
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from graphs.subgraph import Halo
+from storage.pages import PageFile
+
+Kept = TypeVar("Kept")
 
 # The rows that travel between two blocks in a round, by the number of the other block.
 Mail = dict[int, list[NDArray]]
@@ -35,22 +39,44 @@ class Call(NamedTuple):
 class Site:
     """The objects of one block. Key 0 is the site itself."""
 
-    def __init__(self, number: int) -> None:
-        self.number = number
+    def __init__(self, number: int, pages: PageFile | None = None) -> None:
+        self.number, self.pages = number, pages
         self._objects: dict[int, Any] = {0: self}
         self._awaited: list[tuple[Halo, NDArray]] = []
         self._outbox: Mail = {}
 
     def zeros(self, shape: int | tuple[int, ...], dtype: DTypeLike = np.float64) -> NDArray:
-        """An array that outlives the call that makes it."""
-        return np.zeros(shape, dtype)
+        """An array that outlives the call that makes it, and so is paged if the block is."""
+        return self.pages.empty(shape, dtype, True) if self.pages else np.zeros(shape, dtype)
+
+    def keep(self, value: Kept) -> Kept:
+        """Make an array, or the arrays in a dataclass or a dictionary, fit to outlive the call."""
+        if self.pages is None:
+            return value
+        kept: Any = value
+        if isinstance(value, np.ndarray):
+            kept = self.pages.empty(value.shape, value.dtype, False)
+            kept[...] = value
+        elif isinstance(value, dict):
+            kept = {key: self.keep(item) for key, item in value.items()}
+        elif is_dataclass(value):
+            kept = type(kept)(**self.keep(vars(value)))
+        return kept
+
+    def evict(self) -> None:
+        if self.pages:
+            self.pages.evict()
+
+    def clear(self) -> None:
+        self._objects.clear()
+        self._awaited.clear()
 
     def share(self, halo: Halo, array: NDArray) -> None:
         """Have the ghost rows of `array` filled by their owners before the next round."""
         if halo.ghosts:
             self._awaited.append((halo, array))
             for other, rows in halo.sends.items():
-                self._outbox.setdefault(other, []).append(array.take(rows, axis=0))
+                self._outbox.setdefault(other, []).append(self.keep(array.take(rows, axis=0)))
 
     def forget(self, keys: Sequence[int]) -> None:
         for key in keys:

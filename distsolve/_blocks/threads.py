@@ -1,83 +1,23 @@
-"""Blocks in this process, served by a few threads."""
+"""Blocks in this process."""
 
-import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from queue import SimpleQueue
-from typing import Any, TypeVar
+from collections.abc import Sequence
 
+from distsolve._blocks.host import Host, Reply
 from distsolve._blocks.parts import Executor
-from distsolve._blocks.site import Call, Mail, Site
-
-Item = TypeVar("Item")
-Value = TypeVar("Value")
-
-
-class Team:
-    """Threads that work through a list together with their caller.
-
-    A solve takes thousands of rounds, and one through `ThreadPoolExecutor` costs several times
-    more, as it makes a future for each item and leaves the caller asleep.
-    """
-
-    def __init__(self, size: int) -> None:
-        self._jobs: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
-        self._threads = [
-            threading.Thread(target=self._serve, name="distsolve", daemon=True)
-            for _ in range(size - 1)
-        ]
-        for thread in self._threads:
-            thread.start()
-
-    def _serve(self) -> None:
-        for job in iter(self._jobs.get, None):
-            job()
-            del job
-
-    def map(self, function: Callable[[Item], Value], items: Iterable[Item]) -> list[Value]:
-        if not self._threads:
-            return [function(item) for item in items]
-        waiting = list(enumerate(items))
-        results: list[Any] = [None] * len(waiting)
-        pending: Iterator[tuple[int, Item]] = iter(waiting)
-        outcomes: SimpleQueue[BaseException | None] = SimpleQueue()
-
-        def work() -> None:
-            try:
-                for index, item in pending:
-                    results[index] = function(item)
-                outcomes.put(None)
-            except BaseException as error:
-                waiting.clear()
-                outcomes.put(error)
-
-        for _ in self._threads:
-            self._jobs.put(work)
-        work()
-        for error in [outcomes.get() for _ in range(len(self._threads) + 1)]:
-            if error is not None:
-                raise error
-        return results
-
-    def close(self) -> None:
-        for _ in self._threads:
-            self._jobs.put(None)
-        for thread in self._threads:
-            thread.join()
-        self._threads = []
+from distsolve._blocks.site import Call, Mail
+from storage.pages import Paging
 
 
 class ThreadExecutor(Executor):
     # A round between threads costs about as much as a sweep over this many edges.
-    small_edges = 30_000
+    round_edges = 30_000
 
-    def __init__(self, count: int = 1, threads: int = 1) -> None:
-        super().__init__(count)
-        self._sites = [Site(number) for number in range(count)]
-        self._team = Team(min(threads, count))
+    def __init__(self, count: int = 1, threads: int = 1, paging: Paging | None = None) -> None:
+        super().__init__(count, min(count, threads))
+        self._host = Host(range(count), threads, paging)
 
-    def perform(self, calls: Sequence[Call], inboxes: list[Mail]) -> list[tuple[Any, Mail]]:
-        return self._team.map(lambda site: site.perform(calls, inboxes[site.number]), self._sites)
+    def perform(self, calls: Sequence[Call], inboxes: dict[int, Mail]) -> list[Reply]:
+        return self._host.answer(calls, inboxes)
 
     def close(self) -> None:
-        self._team.close()
-        self._sites.clear()
+        self._host.close()

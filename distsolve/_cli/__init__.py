@@ -1,8 +1,10 @@
 """The command line. Each command is imported when it runs, so that ``--help`` answers at once."""
 
 import os
+import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 
 from distsolve._cli.arguments import build_parser
@@ -16,7 +18,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         from distsolve._cli.progress import show_progress
 
-        with show_progress(args.quiet) as progress:
+        with _terminable(), show_progress(args.quiet) as progress:
             report = import_module(f"distsolve._cli.{args.command}").run(args, progress)
         print(report.as_json() if args.json else report.text, flush=True)
         return report.status
@@ -26,12 +28,33 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(f"error: not enough memory for this input. {error}", Status.BAD_INPUT)
     except KeyboardInterrupt:
         return _fail("interrupted", Status.INTERRUPTED)
+    except _Terminated:
+        return _fail("terminated", Status.TERMINATED)
     except BrokenPipeError:
         # The reader left, as `head` does. Python would complain again on flushing at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return Status.FAILED
     except OSError as error:
         return _fail(f"error: {error}", Status.FAILED)
+
+
+class _Terminated(BaseException):
+    """SIGTERM arrived."""
+
+
+@contextmanager
+def _terminable() -> Iterator[None]:
+    """Turn SIGTERM into an exception, so that workers stop and temporary files go."""
+
+    def terminate(number: int, frame: object) -> None:
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)
+        raise _Terminated
+
+    previous = signal.signal(signal.SIGTERM, terminate)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)
 
 
 def _fail(message: str, status: Status) -> int:

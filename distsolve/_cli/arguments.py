@@ -76,6 +76,12 @@ def _problem(parser: ArgumentParser) -> None:
     add("--labels", metavar="FILE", help="also write the labels as CSV, one row per input row")
     add("--overwrite", action="store_true", help="replace an earlier result and labels file")
 
+    add = parser.add_argument_group("long and large jobs").add_argument
+    add("--memory-limit", metavar="SIZE", help="the most memory for each process, such as 1GB")
+    add("--scratch", metavar="FOLDER", help="where temporary files go; may be local to each node")
+    add("--resume", action="store_true", help="go on from the output's checkpoint, if it has one")
+    add("--checkpoint-every", type=_rate, metavar="SECONDS", help="(default: by their cost)")
+
     add = parser.add_argument_group("graph").add_argument
     add("--neighbors", type=_whole(1), metavar="K", help="neighbours of each point (default: 10)")
     add("--phi", type=_rate, metavar="P", help="weights are exp(-P d^2) (default: from the data)")
@@ -88,6 +94,7 @@ def _problem(parser: ArgumentParser) -> None:
     add("--tol", type=float, default=1e-6, help="relative duality gap to reach (default: 1e-6)")
     add("--method", choices=["ssnal", "admm", "ama"], default="ssnal", help="(default: ssnal)")
     add("--max-iter", type=_whole(1), metavar="N", help="stop after N iterations")
+    add("--blocks", type=_whole(1), metavar="N", help="number of blocks (default: one a thread)")
 
     where = parser.add_argument_group("dask", "by default the work runs in threads of this process")
     add = where.add_mutually_exclusive_group().add_argument

@@ -6,16 +6,18 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
-import distsolve
+from distsolve._cli.graph import listed_graph, neighbor_graph, neighbor_options
 from distsolve._cli.labels import check_labels
 from distsolve._cli.progress import Progress
 from distsolve._cli.report import Report, Status
 from distsolve._cli.workers import dask_client
+from distsolve._jobs.outputs import claim_output
+from distsolve._layout.memory import Allowance
 from distsolve._options import Options, check_gamma
-from distsolve._stores import check_output
 from graphs.graph import Graph
-from storage.errors import InputError
+from storage.budget import parse_limit, spare_bytes
 from storage.points import Points, open_points
+from storage.staging import absolute
 
 Answer = TypeVar("Answer")
 
@@ -28,6 +30,7 @@ class Job(Generic[Answer]):
     points: Points
     graph: Graph
     out: str
+    replace_labels: bool
     graph_seconds: float
     solve_seconds: float
 
@@ -55,57 +58,42 @@ def run_job(
         "tol": args.tol,
         "method": args.method,
         "max_iter": args.max_iter,
+        "n_blocks": args.blocks,
+        "memory_limit": args.memory_limit,
+        "scratch": args.scratch,
+        "out": args.out,
+        "overwrite": args.overwrite,
+        "resume": args.resume,
+        "checkpoint_every": args.checkpoint_every,
     }
     Options(**options)
     for gamma in gammas:
         check_gamma(gamma)
-    neighbor_options = _neighbor_options(args)
+    neighbor_options(args)
     inputs = [path for path in (args.input, args.edges, args.scheduler_file) if path is not None]
-    check_output(args.out, args.overwrite, inputs)
-    check_labels(args.labels, args.out, args.overwrite, inputs)
+    checkpoint = claim_output(args.out, args.overwrite, args.resume, inputs)
+    # A job that is resumed after it ended writes its own labels again.
+    replace_labels = args.overwrite or (args.resume and absolute(args.out).exists())
+    check_labels(args.labels, args.out, replace_labels, inputs)
 
     points = open_points(args.input, columns=args.columns)
-    n, d = points.shape
+    n = points.shape[0]
+    if limit := parse_limit(args.memory_limit):
+        # Before the graph, which may take hours, is built for nothing.
+        spare = spare_bytes(limit)
+        Allowance(limit, spare, spare).check(n, shared=True)
     started = time.perf_counter()
-    graph = None
-    if args.edges is not None:
-        graph = Graph(args.edges, n_nodes=n, parameters={"edge_list": args.edges})
+    graph = None if args.edges is None else listed_graph(args, n)
     graph_seconds = time.perf_counter() - started
 
     with dask_client(args, progress) as client:
         if graph is None:
-            progress.stage(f"finding neighbours among {n:,} points in {d} dimension(s)")
             started = time.perf_counter()
-            graph = distsolve.knn_graph(points, **neighbor_options, client=client)
+            graph = neighbor_graph(args, points, checkpoint, client, progress)
             graph_seconds = time.perf_counter() - started
         progress.stage(f"solving on {len(graph.edges):,} edges")
         started = time.perf_counter()
-        answer = solver(
-            points,
-            graph,
-            **options,
-            client=client,
-            out=args.out,
-            overwrite=args.overwrite,
-            callback=progress.iteration,
-        )
+        answer = solver(points, graph, **options, client=client, callback=progress.iteration)
         solve_seconds = time.perf_counter() - started
         progress.stage(f"wrote {args.out}")
-    return Job(answer, points, graph, args.out, graph_seconds, solve_seconds)
-
-
-def _neighbor_options(args: Namespace) -> dict[str, Any]:
-    """The options given, so that `knn_graph` keeps its own defaults for the rest."""
-    options = {
-        "n_neighbors": args.neighbors,
-        "phi": args.phi,
-        "connect": args.connect or None,
-        "approximate": args.approximate or None,
-    }
-    given = {name: value for name, value in options.items() if value is not None}
-    if given and args.edges is not None:
-        raise InputError(
-            "--edges gives the graph and its weights, so it cannot go with "
-            "--neighbors, --phi, --connect or --approximate"
-        )
-    return given
+    return Job(answer, points, graph, args.out, replace_labels, graph_seconds, solve_seconds)

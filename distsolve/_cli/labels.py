@@ -2,9 +2,7 @@
 
 import csv
 from collections.abc import Sequence
-
-import numpy as np
-from numpy.typing import ArrayLike
+from typing import Any
 
 from storage.errors import InputError
 from storage.staging import absolute, check_destination, file_objection, staged
@@ -22,13 +20,10 @@ def check_labels(path: str | None, out: str, overwrite: bool, inputs: Sequence[s
     check_destination(path, overwrite, file_objection)
 
 
-def write_labels(
-    path: str, names: Sequence[str], columns: Sequence[ArrayLike], overwrite: bool
-) -> None:
-    arrays = [np.asarray(column) for column in columns]
+def write_labels(path: str, names: Sequence[str], columns: Sequence[Any], overwrite: bool) -> None:
     with staged(path, overwrite, file_objection) as new, new.open("w", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(names)
-        for start in range(0, len(arrays[0]), BATCH_ROWS):
-            batch = [array[start : start + BATCH_ROWS].tolist() for array in arrays]
+        for start in range(0, len(columns[0]), BATCH_ROWS):
+            batch = [column[start : start + BATCH_ROWS].tolist() for column in columns]
             writer.writerows(zip(*batch, strict=True))

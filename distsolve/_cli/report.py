@@ -13,6 +13,7 @@ class Status(IntEnum):
     BAD_INPUT = 2
     NOT_CONVERGED = 3
     INTERRUPTED = 130  # The shell's convention: 128 + SIGINT.
+    TERMINATED = 143
 
 
 @dataclass(frozen=True)

@@ -30,6 +30,18 @@ def gather_add(width: Width, values: Singles, slots: Labels, out: Singles) -> No
 
 
 @loop
+def transfer(
+    width: Width, values: Doubles, sources: Labels, factors: Doubles, slots: Labels, out: Doubles
+) -> None:
+    """out[slots[i]] += factors[i] values[sources[i]]."""
+    row = vector(width, np.float64)
+    for i in range(len(slots)):
+        source, slot, factor = sources[i], slots[i], factors[i]
+        for k in range(len(row)):
+            out[slot, k] += factor * values[source, k]
+
+
+@loop
 def conjugacy_terms(
     size: int, x: Singles, image: Singles, previous: Singles, residual: Singles
 ) -> tuple[float, float, float]:

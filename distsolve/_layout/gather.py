@@ -1,49 +1,75 @@
-"""Bringing an answer back from the blocks, in the user's order and units."""
+"""Bringing an answer back from the blocks, in the user's order and units.
+
+Arrays with d columns come back lazily, through the layout's scratch, unless they are small.
+"""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from distsolve._blocks.parts import Parts
+from distsolve._blocks.site import Each, Site
 from distsolve._kernels import edges, rows
 from distsolve._kernels.vectors import Doubles
-from distsolve._layout.scatter import Layout, Resident
-from distsolve._layout.units import Units
+from distsolve._layout.loading import Layout
+from distsolve._layout.scatter import Iterate, Resident
 from distsolve._result import KKTResiduals
 from distsolve._solvers.certificate import Snapped
 from graphs.compiled import kernel
 from graphs.partition import Ints
 from graphs.subgraph import Labels
+from storage.scattered import ScatteredRows, Share
+from storage.scratch import Scratch
 
 
-def gather_clusters(layout: Layout, snapped: Parts[Snapped]) -> tuple[Ints, Doubles]:
-    """Each row's label, by first appearance, and each label's centre.
+def gather_labels(layout: Layout, snapped: Parts[Snapped]) -> tuple[Ints, Ints]:
+    """Each row's label, by first appearance, and the first row of each label.
 
     Points are one cluster exactly when their centroids are identical, even with no edge between.
+    Blocks send 128-bit hashes of their clusters' centres, so that the driver need not hold those.
     """
-    pieces, centres, prints = zip(
-        *layout.residents.run(_pieces, snapped, layout.units), strict=True
-    )
-    offsets = np.cumsum([0, *map(len, centres)])
+    layout.residents.executor.sites.run(Site.evict)
+    pieces, prints = zip(*layout.residents.run(_pieces, snapped), strict=True)
+    layout.residents.executor.sites.run(Site.evict)
+    offsets = np.cumsum([0, *map(len, prints)], dtype=np.int32)
     piece_at = np.concatenate([part + start for part, start in zip(pieces, offsets, strict=False)])
-    first_print, second_print = np.concatenate(prints).T
-    order = np.argsort(first_print)
-    differs = (np.diff(first_print[order]) != 0) | (np.diff(second_print[order]) != 0)
-    cluster_of = np.empty(len(order), np.int64)
-    cluster_of[order] = np.concatenate([[0], np.cumsum(differs)])
+    hashes = np.concatenate(prints)
+    del pieces, prints
+    order = np.argsort(hashes[:, 0])
+    differs = np.zeros(len(order), bool)
+    for column in hashes.T:
+        differs[1:] |= np.diff(column[order]) != 0
+    cluster_of = np.empty(len(order), np.int32)
+    cluster_of[order] = np.cumsum(differs, dtype=np.int32)
+    del hashes, order
+    return _by_first_appearance(cluster_of[piece_at[layout.partition.positions]], len(cluster_of))
 
-    piece_of_row = piece_at[layout.partition.positions]
-    labels, first_rows = _by_first_appearance(cluster_of[piece_of_row], len(order))
-    return labels, np.concatenate(centres).take(piece_of_row[first_rows], axis=0)
+
+def gather_centroids(layout: Layout, source: Parts[Any]) -> Any:
+    """The x of the blocks themselves, or of their snapped points."""
+    return _gather(layout, len(layout.partition.owners), _centroids, source)
 
 
-def gather_dual(layout: Layout) -> Doubles:
-    dual = np.zeros((len(layout.graph.edges), len(layout.units.origin)))
-    as_rows = np.dtype((np.void, dual.shape[1] * dual.itemsize))
-    for numbers, values in layout.residents.run(_dual, layout.units):
-        dual.view(as_rows)[numbers, 0] = values.view(as_rows)[:, 0]
-    return dual
+def gather_centres(layout: Layout, snapped: Parts[Snapped], first_rows: Ints) -> Any:
+    """Each label's centre."""
+    partition = layout.partition
+    owners, positions = partition.owners[first_rows], partition.positions[first_rows]
+    labels = (np.flatnonzero(owners == block) for block in range(partition.count))
+    wanted = [
+        (own, positions[own] - start) for own, start in zip(labels, partition.bounds, strict=False)
+    ]
+    return _gather(layout, len(first_rows), _centres, snapped, Each(wanted))
+
+
+def gather_dual(layout: Layout) -> Any:
+    return _gather(layout, layout.n_edges, _dual)
+
+
+def gather_iterate(layout: Layout, gamma: float) -> Iterate:
+    return Iterate(gamma, gather_centroids(layout, layout.problem.blocks), gather_dual(layout))
 
 
 def kkt_residuals(layout: Layout, snapped: Parts[Snapped]) -> KKTResiduals:
@@ -57,21 +83,54 @@ def kkt_residuals(layout: Layout, snapped: Parts[Snapped]) -> KKTResiduals:
     )
 
 
-def _pieces(resident: Resident, snapped: Snapped, units: Units) -> tuple[Labels, Doubles, NDArray]:
-    """The block's clusters: each row's, and each one's centre and a hash of that centre."""
+def _gather(layout: Layout, length: int, export: Callable[..., Share], *args: Any) -> Any:
+    shape, dtype = (length, layout.problem.columns), np.dtype(np.float64)
+    small = math.prod(shape) * dtype.itemsize < layout.small_bytes
+    scratch = Scratch() if small else layout.scratch.subfolder()
+    array = ScatteredRows(layout.residents.run(export, scratch, *args), shape, dtype, scratch)
+    return array if scratch.folder else np.asarray(array)
+
+
+def _in_user_units(resident: Resident, x: Doubles, nodes: NDArray) -> Doubles:
+    values = x.take(nodes, axis=0)
+    values *= resident.units.length
+    values += resident.units.origin
+    return values
+
+
+def _centroids(resident: Resident, scratch: Scratch, source: Any) -> Share:
+    nodes = resident.nodes
+    return Share.of(
+        scratch, resident.rows, lambda run: _in_user_units(resident, source.x, nodes[run])
+    )
+
+
+def _centres(
+    resident: Resident, scratch: Scratch, snapped: Snapped, wanted: tuple[Ints, Ints]
+) -> Share:
+    labels, nodes = wanted[0], resident.nodes[wanted[1]]
+    return Share.of(scratch, labels, lambda run: _in_user_units(resident, snapped.x, nodes[run]))
+
+
+def _dual(resident: Resident, scratch: Scratch) -> Share:
+    def values(run: slice) -> Doubles:
+        block, sources = resident.block, resident.edges[run]
+        out, every = np.zeros((len(sources), block.columns)), np.arange(len(sources), dtype="i4")
+        factors = resident.units.gamma * resident.shares[run]
+        rows.transfer(block.width, block.z, sources, factors, every, out)
+        return out
+
+    return Share.of(scratch, resident.edge_numbers, values)
+
+
+def _pieces(resident: Resident, snapped: Snapped) -> tuple[Labels, NDArray]:
+    """The block's clusters: each row's, and a hash of each one's centre."""
     labels = snapped.labels[: len(resident.nodes)]
     member = np.empty(snapped.count, np.int64)
     member[labels] = np.arange(len(labels))
-    centres = snapped.x.take(member, axis=0) * units.length + units.origin
     prints = np.empty((snapped.count, 2), np.uint64)
-    rows.fingerprint(centres.view(np.uint64), prints)
-    return labels[resident.nodes], centres, prints
-
-
-def _dual(resident: Resident, units: Units) -> tuple[Ints, Doubles]:
-    values = resident.block.z.take(resident.edges, axis=0)
-    values *= (units.gamma * resident.shares)[:, None]
-    return resident.edge_numbers, values
+    rows.fingerprint(_in_user_units(resident, snapped.x, member).view(np.uint64), prints)
+    return labels[resident.nodes], prints
 
 
 def _kkt_terms(snapped: Snapped, mass: float) -> tuple[float, ...]:
@@ -83,13 +142,14 @@ def _kkt_terms(snapped: Snapped, mass: float) -> tuple[float, ...]:
 
 
 @kernel
-def _by_first_appearance(clusters: Ints, count: int) -> tuple[Ints, Ints]:
-    """Renumber in place, and return the first row of each new label too."""
-    labels, first_rows, found = np.zeros(count, np.int64), np.empty(count, np.int64), 0
+def _by_first_appearance(clusters: Labels, count: int) -> tuple[Ints, Ints]:
+    labels, first_rows = np.empty(len(clusters), np.int64), np.empty(count, np.int64)
+    # 1 + each cluster's label, once it has appeared.
+    seen, found = np.zeros(count, np.int32), 0
     for row in range(len(clusters)):
-        if labels[clusters[row]] == 0:
+        if seen[clusters[row]] == 0:
             first_rows[found] = row
             found += 1
-            labels[clusters[row]] = found
-        clusters[row] = labels[clusters[row]] - 1
-    return clusters, first_rows[:found]
+            seen[clusters[row]] = found
+        labels[row] = seen[clusters[row]] - 1
+    return labels, first_rows[:found]

@@ -41,7 +41,9 @@ class Multigrid:
         level.queue(Level.sum_into, coarse)
         edges = coarse.sum(Level.size)[1]
         below = left, left + edges + VISIT_OVERHEAD, cost if self._twice else budget
-        if level.executor.count > 1 and edges < level.executor.small_edges:
+        executor = level.executor
+        small = executor.round_edges + VISIT_OVERHEAD * executor.count // executor.threads
+        if executor.count > 1 and edges < small:
             self._coarse = _Gathered(coarse, *below)
         else:
             self._coarse = Multigrid(coarse, *below)

@@ -52,7 +52,7 @@ class Level:
         aggregation.edge_strengths(
             self._order, graph.tails, graph.heads, self.masses, self.weights, strengths, nodes
         )
-        self._labels = np.full(graph.n_rows, NOWHERE, np.int32)
+        self._labels = self.site.keep(np.full(graph.n_rows, NOWHERE, np.int32))
         spare = np.empty(n, np.float32), np.empty(n, np.int32)
         for kind, threshold in RULES:
             self._count = aggregation.aggregate(
@@ -64,7 +64,8 @@ class Level:
         return self._count
 
     def coarser(self) -> "Level":
-        self._contraction = contract(self.graph, self._labels, self._count)
+        self._contraction = self.site.keep(contract(self.graph, self._labels, self._count))
+        del self._labels
         return Level(self.site, self._contraction.graph, self.columns, self.order)
 
     def sum_into(self, coarse: "Level") -> None:

@@ -9,7 +9,7 @@ from distsolve._kernels.penalties import L2, TINY
 from distsolve._multigrid.hierarchy import Multigrid
 from distsolve._multigrid.level import Level
 from distsolve._solvers.linear import descend, finest_level, move
-from distsolve._solvers.monitor import Monitor
+from distsolve._solvers.monitor import Monitor, Pause, Stage
 from distsolve._solvers.problem import GREATEST_SIGMA, Block, Problem
 
 # Just under the golden ratio, the longest dual step for which ADMM converges.
@@ -40,10 +40,11 @@ class Admm:
         self._smooth = isinstance(problem.norm, L2)
         self._weigh(sigma, warm)
 
-    def iterate(self, steps: int) -> int:
+    def iterate(self, steps: int, pause: Pause) -> int:
         """Take steps, end with the dual inside its balls, and count conjugate gradient steps."""
         blocks, cg_steps = self._problem.blocks, 0
         for _ in range(steps):
+            pause(Stage("admm", self._sigma))
             blocks.queue(_ascend, self._level, DUAL_STEP, 1.0)
             cg_steps += descend(blocks, self._multigrid, ONE_CYCLE)[0]
             blocks.queue(move, self._level, 1.0)
@@ -55,7 +56,7 @@ class Admm:
         gaps: list[float] = []
         while not monitor.finished:
             steps = min(CHECK_EVERY, monitor.steps_left)
-            found = monitor.check("admm", steps, self.iterate(steps))
+            found = monitor.check("admm", steps, self.iterate(steps, monitor.pause))
             gaps.append(found.gap)
             slowest = 10 ** (WINDOW * CHECK_EVERY / patience)
             slow = len(gaps) > 2 * WINDOW and gaps[-1] * slowest > gaps[-1 - WINDOW]

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from distsolve._solvers.monitor import Monitor
+from distsolve._solvers.monitor import Monitor, Stage
 from distsolve._solvers.problem import Block, Problem
 
 # A certificate costs about as much as three steps.
@@ -50,6 +50,7 @@ def ama(problem: Problem, monitor: Monitor) -> None:
     while not monitor.finished:
         steps = min(CHECK_EVERY, monitor.steps_left)
         for _ in range(steps):
+            monitor.pause(Stage("ama", 0.0))
             following = (1 + math.sqrt(1 + 4 * t * t)) / 2
             overshoot = ascent.sum(_Ascent.step, (t - 1) / following)
             t = 1.0 if overshoot > 0 else following

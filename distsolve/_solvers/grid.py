@@ -9,7 +9,7 @@ from distsolve._kernels.vectors import Doubles
 from distsolve._options import MAX_ITER
 from distsolve._solvers.certificate import certify
 from distsolve._solvers.methods import minimize
-from distsolve._solvers.monitor import Monitor
+from distsolve._solvers.monitor import Monitor, Pause
 from distsolve._solvers.problem import Block, Problem
 
 DUAL_ORDER = {1.0: math.inf, 2.0: 2.0, math.inf: 1.0}
@@ -24,7 +24,7 @@ SEARCH_TOL = 1e-6
 BULK, TAIL_SHARE = 30.0, 0.25
 
 
-def gamma_grid(problem: Problem, n_steps: int) -> Doubles:
+def gamma_grid(problem: Problem, n_steps: int, pause: Pause) -> Doubles:
     """The first γ fuses no distinct points, and the last all that edges connect.
 
     The closest pair fuses long before any other, so the rest start from the typical pair instead,
@@ -35,7 +35,7 @@ def gamma_grid(problem: Problem, n_steps: int) -> Doubles:
     loads = problem.blocks.derive(_weighted_loads)
     loads.executor.flush()
     lowest, log_sums, counts = zip(*problem.blocks.run(_thresholds, loads), strict=True)
-    guess, last = _last_fusion(problem)
+    guess, last = _last_fusion(problem, pause)
     if n_steps == 1:
         return np.array([last])
     first = min(*lowest, last) / CLEARANCE
@@ -47,7 +47,7 @@ def gamma_grid(problem: Problem, n_steps: int) -> Doubles:
     return np.concatenate([[first], np.exp(logs[::-1])])
 
 
-def _last_fusion(problem: Problem) -> tuple[float, float]:
+def _last_fusion(problem: Problem, pause: Pause) -> tuple[float, float]:
     """The first guess at the γ that fuses everything, and a γ that was seen to.
 
     With A and X centred on each component, that γ is the greatest ⟨A, X⟩ / Σ w ‖x_i − x_j‖. This is
@@ -59,7 +59,9 @@ def _last_fusion(problem: Problem) -> tuple[float, float]:
     gamma = guess = 2 * fused / variation
     for _ in range(MOST_SEARCHES):
         gamma = min(gamma * CLEARANCE, problem.greatest_gamma / CLEARANCE**2)
-        monitor = Monitor(problem, SEARCH_TOL, MAX_ITER["ssnal"], lambda *_: None)
+        monitor = Monitor(
+            problem, SEARCH_TOL, MAX_ITER["ssnal"], lambda *_: None, lambda _: pause(None)
+        )
         minimize(problem, gamma, "ssnal", monitor)
         found = monitor.certificate
         if found is None or found.penalty == 0:

@@ -7,7 +7,7 @@ from distsolve._kernels.vectors import WIDEST_UNROLLED
 from distsolve._solvers.admm import Admm
 from distsolve._solvers.ama import ama
 from distsolve._solvers.certificate import Certificate
-from distsolve._solvers.monitor import Monitor
+from distsolve._solvers.monitor import Monitor, Stage
 from distsolve._solvers.problem import Block, Problem
 from distsolve._solvers.sieve import Sieve
 from distsolve._solvers.ssnal import ssnal
@@ -31,8 +31,13 @@ WORTH_CONTRACTING = 0.5
 CONTRACTED_SLACK = 30.0
 
 
-def minimize(problem: Problem, gamma: float, method: str, monitor: Monitor) -> None:
-    """Solve until the monitor is satisfied, from the blocks' last solution if that is near."""
+def minimize(
+    problem: Problem, gamma: float, method: str, monitor: Monitor, stage: Stage | None = None
+) -> None:
+    """Solve until the monitor is satisfied, from the blocks' last iterate if its γ is near.
+
+    A `stage` says that the iterate is for this γ, and where the solver was.
+    """
     blocks = problem.blocks
     last_gamma = blocks.run(_gamma)[0]
     warm = last_gamma > 0 and last_gamma / NEAR <= gamma <= last_gamma * NEAR
@@ -48,26 +53,30 @@ def minimize(problem: Problem, gamma: float, method: str, monitor: Monitor) -> N
     if method == "ama":
         ama(problem, monitor)
     elif method == "admm":
-        Admm(problem, sigma, warm).run(monitor)
-    elif not warm:
-        _converge(problem, sigma, COLD, monitor)
+        Admm(problem, stage.sigma if stage else sigma, warm).run(monitor)
+    elif stage and stage.name == "ssnal":
+        ssnal(problem, stage.sigma, monitor)
+    elif stage or not warm:
+        _converge(problem, sigma, COLD, monitor, stage)
     else:
         sifted = gamma > last_gamma and _sift(problem, sigma, monitor)
         _converge(problem, sigma, SIFTED if sifted else WARM, monitor)
 
 
-def _converge(problem: Problem, sigma: float, start: float, monitor: Monitor) -> None:
-    """ADMM for as long as it pays, then SSNAL. `sigma` is the natural σ."""
+def _converge(
+    problem: Problem, sigma: float, start: float, monitor: Monitor, stage: Stage | None = None
+) -> None:
+    """ADMM for as long as it pays, then SSNAL from `start` times the natural σ."""
     if problem.columns > WIDEST_UNROLLED:
         smooth, warm = isinstance(problem.norm, L2), start > COLD
-        admm = Admm(problem, sigma * math.sqrt(start) if warm and smooth else sigma, warm)
-        admm.run(monitor, WIDE_PATIENCE if smooth else WIDE_POLYHEDRAL_PATIENCE)
-        del admm
+        first = stage.sigma if stage else sigma * math.sqrt(start) if warm and smooth else sigma
+        patience = WIDE_PATIENCE if smooth else WIDE_POLYHEDRAL_PATIENCE
+        Admm(problem, first, warm or stage is not None).run(monitor, patience)
         # SSNAL's gap falls about as 1 / σ², so it takes over at the σ that matches ADMM's gap.
         start = 1 / math.sqrt(min(max(monitor.gap, 1e-8), 1.0))
     elif start == COLD:
         steps = min(WARM_UP_STEPS, monitor.steps_left)
-        monitor.check("admm", steps, Admm(problem, sigma).iterate(steps))
+        monitor.check("admm", steps, Admm(problem, sigma).iterate(steps, monitor.pause))
     if not monitor.finished:
         ssnal(problem, start * sigma, monitor)
 
@@ -81,7 +90,8 @@ def _sift(problem: Problem, sigma: float, monitor: Monitor) -> bool:
     def report(stage: str, certificate: Certificate, steps: int, cg_steps: int) -> None:
         monitor.report("contracted", certificate, steps, cg_steps)
 
-    inner = Monitor(sieve.problem, CONTRACTED_SLACK * monitor.tol, monitor.steps_left, report)
+    tol = CONTRACTED_SLACK * monitor.tol
+    inner = Monitor(sieve.problem, tol, monitor.steps_left, report, lambda _: monitor.pause(None))
     _converge(sieve.problem, sigma, WARM, inner)
     sieve.lift()
     return True

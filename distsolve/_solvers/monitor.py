@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 from distsolve._solvers.certificate import Certificate, Snapped, certify
 from distsolve._solvers.problem import Problem
@@ -13,11 +14,25 @@ SETTLED = 1e-3
 Report = Callable[[str, Certificate, int, int], None]
 
 
+class Stage(NamedTuple):
+    """With x and z, all that a solver needs to go on from where it was."""
+
+    name: str
+    sigma: float
+
+
+# Called between steps, where the job may save x and z or stop. None if they are not worth saving.
+Pause = Callable[[Stage | None], None]
+
+
 class Monitor:
     """Certifies a solver's iterates, reports them, and counts its steps against their limit."""
 
-    def __init__(self, problem: Problem, tol: float, max_steps: int, report: Report) -> None:
+    def __init__(
+        self, problem: Problem, tol: float, max_steps: int, report: Report, pause: Pause
+    ) -> None:
         self.problem, self.tol, self.steps_left, self.report = problem, tol, max_steps, report
+        self.pause = pause
         self.certificate: Certificate | None = None
 
     def check(self, stage: str, steps: int, cg_steps: int) -> Certificate:

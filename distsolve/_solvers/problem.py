@@ -75,10 +75,10 @@ class Block:
     ) -> float:
         """The multiplier step Z ← P, with one σ or one for each edge. See the kernel for more."""
         self.loss.gradient(self.x, self.gradient)
-        sigmas = (0.0, sigma) if isinstance(sigma, np.ndarray) else (sigma, _ONE_FOR_ALL)
-        iterate = self.x, self.z, self.z if lead is None else lead
-        step = *sigmas, relaxation, momentum, fused_within
-        return edges.ascend(self.edges, *iterate, *step, self.fused, self.gradient)
+        one, each = (0.0, sigma) if isinstance(sigma, np.ndarray) else (sigma, _ONE_FOR_ALL)
+        lead = self.z if lead is None else lead
+        step = self.x, self.z, lead, one, each, relaxation, momentum, fused_within
+        return edges.ascend(self.edges, *step, self.fused, self.gradient)
 
     def jump_lengths(self, norm: Norm | None = None) -> Doubles:
         """‖x_i − x_j‖ for each edge, in the problem's norm or another."""
@@ -100,6 +100,7 @@ class Block:
         for ends in (graph.tails, graph.heads):
             loads += np.bincount(ends, weights, graph.n_rows)
         loads[: graph.n_nodes] /= self.loss.masses
+        loads = self.site.keep(loads)
         self.site.share(graph.halo, loads)
         return loads
 

@@ -53,23 +53,26 @@ class _Merged:
 
     def contract(self) -> Block:
         block, graph, count = self._block, self._block.graph, self._count
-        merged = contract(graph, self._labels, count)
+        merged, keep = contract(graph, self._labels, count), block.site.keep
         self._labels[:] = merged.labels
-        self._crossing = np.flatnonzero(merged.slots >= 0)
-        self._slots = merged.slots[self._crossing] - np.int32(count)
-        self._signs = orientations(graph.tails, graph.heads, merged.labels)[self._crossing]
+        crossing = np.flatnonzero(merged.slots >= 0).astype(np.int32)
+        slots = merged.slots[crossing] - np.int32(count)
+        signs = orientations(graph.tails, graph.heads, merged.labels)[crossing].astype(float)
+        weights = np.bincount(slots, block.weights[crossing], merged.graph.n_edges).astype(float)
+        # The edges between two clusters share any change in their total dual by weight.
+        shares = signs * block.weights[crossing] / weights[slots]
+        self._crossing, self._slots, self._shares = keep(crossing), keep(slots), keep(shares)
 
-        weights = np.bincount(self._slots, block.weights[self._crossing], merged.graph.n_edges)
-        loss = SquaredDistance(*block.loss.means(block.loss.points, self._labels, count))
+        loss = keep(SquaredDistance(*block.loss.means(block.loss.points, self._labels, count)))
         coarse = Block(
-            block.site, merged.graph, weights.astype(float), loss, block.norm, block.origin
+            block.site, keep(merged.graph), keep(weights), loss, block.norm, block.origin
         )
         coarse.gamma = block.gamma
         coarse.x[:count] = block.loss.means(block.x, self._labels, count)[0]
-        block.site.share(merged.graph.halo, coarse.x)
-        duals = block.z.take(self._crossing, axis=0) * self._signs[:, None]
-        rows.scatter_add(block.width, duals, self._slots, coarse.z)
-        self._coarse, self._first_dual = coarse, coarse.z.copy()
+        block.site.share(coarse.graph.halo, coarse.x)
+        rows.transfer(block.width, block.z, crossing, signs, slots, coarse.z)
+        self._coarse, self._change = coarse, block.site.zeros(coarse.z.shape)
+        self._change -= coarse.z
         return coarse
 
     def totals(self) -> tuple[int, int, float]:
@@ -81,10 +84,6 @@ class _Merged:
     def lift(self) -> None:
         block, coarse = self._block, self._coarse
         coarse.x.take(self._labels, axis=0, out=block.x, mode="clip")
-        # The edges between two clusters share the change in their total by weight.
-        change = (coarse.z - self._first_dual).take(self._slots, axis=0)
-        change *= (self._signs * block.weights[self._crossing] / coarse.weights[self._slots])[
-            :, None
-        ]
-        rows.scatter_add(block.width, change, self._crossing.astype(np.int32), block.z)
+        self._change += coarse.z
+        rows.transfer(block.width, self._change, self._slots, self._shares, self._crossing, block.z)
         block.ascend(0.0)

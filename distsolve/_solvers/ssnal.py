@@ -1,6 +1,6 @@
 """The semismooth Newton augmented Lagrangian method: Algorithm 1 of Sun, Toh and Yuan."""
 
-from distsolve._solvers.monitor import Monitor
+from distsolve._solvers.monitor import Monitor, Stage
 from distsolve._solvers.newton import Newton
 from distsolve._solvers.problem import GREATEST_SIGMA, Block, Problem
 
@@ -29,6 +29,7 @@ def ssnal(problem: Problem, sigma: float, monitor: Monitor) -> None:
         newton.start(sigma)
         steps, cg_steps, solved = 0, 0, False
         while not solved and steps < min(MOST_STEPS, monitor.steps_left):
+            monitor.pause(Stage("ssnal", sigma))
             point, count = newton.step()
             steps, cg_steps = steps + 1, cg_steps + count
             floor = NEGLIGIBLE * monitor.tol * (point.value + problem.offset)

@@ -229,7 +229,7 @@ def test_ctrl_c(run, flags):
             process.kill()
         rest = [line for line in process.stderr if " gap " not in line]
     assert rest == ["distsolve: interrupted\n"]
-    assert sorted(os.listdir()) == ["p.zarr", "pairs.csv"]
+    assert sorted(os.listdir()) == ["p.zarr", "pairs.csv", "r.zarr.checkpoint"]
 
 
 def test_a_terminal_gets_a_live_line_and_clean_json(run, monkeypatch):

@@ -262,8 +262,8 @@ def test_every_kind_of_input_gives_the_same_result(tmp_path):
 
 
 def test_many_runs_of_rows(verify, monkeypatch):
-    monkeypatch.setattr("distsolve._layout.scatter.RUN_VALUES", 100)
-    monkeypatch.setattr("distsolve._layout.scatter.RUN_EDGES", 70)
+    monkeypatch.setattr("distsolve._layout.division.RUN_VALUES", 100)
+    monkeypatch.setattr("distsolve._layout.division.RUN_EDGES", 70)
     points, graph = cloud()
     masses = np.linspace(1, 2, len(points))
     verify(points, solve(points, graph, 1.0, sample_weight=masses, n_blocks=3), masses)

@@ -21,7 +21,7 @@ from distsolve import (
     open_result,
 )
 from distsolve._path_result import PathStep
-from distsolve._stores import check_output, path_writer, save_result
+from distsolve._stores import check_output, save_path, save_result
 from storage import chunks
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -196,9 +196,8 @@ def test_unreadable_attributes(store, attributes, message):
 
 
 def write_path(path, results, keep_dual=False, overwrite=False):
-    with path_writer(path, results[0].graph, overwrite=overwrite) as writer:
-        for result in results:
-            writer.append(make_step(result, keep_dual))
+    steps = [make_step(result, keep_dual) for result in results]
+    save_path(ClusterPath(results[0].graph, steps), path, overwrite)
 
 
 @pytest.mark.parametrize("keep_dual", [False, True])
@@ -235,16 +234,16 @@ def test_xarray_opens_a_path_and_its_steps(tmp_path):
 
 
 def test_an_unfinished_path_is_not_a_store(store):
-    def abandon():
-        result = make_result(2.0)
-        with path_writer(store, result.graph, overwrite=True) as writer:
-            writer.append(make_step(result, False))
-            with pytest.raises(InputError, match="not a zarr store"):
-                open_result(writer.folder)
+    class Unreadable:
+        shape = (30,)
+
+        def __getitem__(self, rows):
             raise KeyboardInterrupt
 
+    step = make_step(make_result(2.0), False)
+    path = ClusterPath(make_result().graph, [step, replace(step, labels=Unreadable())])
     with pytest.raises(KeyboardInterrupt):
-        abandon()
+        save_path(path, store, overwrite=True)
     assert_same(open_result(store), make_result())
 
 

@@ -1,10 +1,11 @@
+from collections import Counter
+
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 
 from distsolve import knn_graph, solve, solve_path
 from distsolve._blocks import channel
-from distsolve._blocks.cluster import ClusterExecutor
 from graphs.datasets import shells
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
@@ -39,20 +40,22 @@ def test_a_path_on_workers(problem, client, verify):
 
 def test_each_worker_holds_its_own_block_read_from_zarr(client, monkeypatch, tmp_path):
     points, _ = shells(40_000)
-    graph, executors, moved = knn_graph(points), [], []
-    connect = ClusterExecutor._connect
-    monkeypatch.setattr(
-        ClusterExecutor, "_connect", lambda self: executors.append(self) or connect(self)
-    )
+    graph, moved, transfer = knn_graph(points), Counter(), channel.Channel._transfer
+
+    def counted(link, move, data):
+        moved[link] += len(data)
+        return transfer(link, move, data)
 
     def note(line):
-        moved.append([link.bytes_moved for link in executors[0]._links.values()])
+        before_gathering.extend(moved.values())
 
+    before_gathering = []
+    monkeypatch.setattr(channel.Channel, "_transfer", counted)
     solve(points, graph, 50, method="ama", tol=1e9, client=client, scratch=tmp_path, callback=note)
-    # Loading and 50 steps together move less than 5 copies of the points, and evenly.
-    assert len(moved[0]) == 2
-    assert sum(moved[0]) < 8 * points.nbytes
-    assert max(moved[0]) < 1.5 * min(moved[0])
+    # Loading and 50 steps together move less than the edges and one dual would, and evenly.
+    assert len(before_gathering) == 2
+    assert sum(before_gathering) < 8 * points.nbytes
+    assert max(before_gathering) < 1.5 * min(before_gathering)
     assert not list(tmp_path.iterdir())
 
 

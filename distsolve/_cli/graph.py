@@ -1,0 +1,78 @@
+"""The graph that the flags ask for, which a resumed job need not build again."""
+
+import time
+from argparse import Namespace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import distsolve
+from distsolve._cli.progress import Progress
+from distsolve._jobs.identity import check_same, digest
+from distsolve._jobs.journal import GRAPH, LEAST_SECONDS
+from graphs.graph import Graph, open_stored
+from storage.checkpoints import Checkpoint
+from storage.chunks import create_group
+from storage.edges import write_edge_arrays
+from storage.errors import InputError
+from storage.points import Points
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+def neighbor_options(args: Namespace) -> dict[str, Any]:
+    """The options given, so that `knn_graph` keeps its own defaults for the rest."""
+    options = {
+        "n_neighbors": args.neighbors,
+        "phi": args.phi,
+        "connect": args.connect or None,
+        "approximate": args.approximate or None,
+    }
+    given = {name: value for name, value in options.items() if value is not None}
+    if given and args.edges is not None:
+        raise InputError(
+            "--edges gives the graph and its weights, so it cannot go with "
+            "--neighbors, --phi, --connect or --approximate"
+        )
+    return given
+
+
+def listed_graph(args: Namespace, n: int) -> Graph:
+    return Graph(args.edges, n_nodes=n, parameters={"edge_list": args.edges}, **_bounds(args))
+
+
+def neighbor_graph(
+    args: Namespace,
+    points: Points,
+    checkpoint: Checkpoint,
+    client: "Client | None",
+    progress: Progress,
+) -> Graph:
+    """From the checkpoint if resuming. Otherwise built, and kept there if that took a while."""
+    options, (n, d) = neighbor_options(args), points.shape
+    if args.resume and (saved := checkpoint.entries.get(GRAPH)):
+        check_same(saved["recipe"], {"points": digest(points), **options}, checkpoint.folder)
+        progress.stage(f"reading the graph from {checkpoint.folder}")
+        return open_stored(checkpoint.arrays(GRAPH), saved["parameters"])
+
+    progress.stage(f"finding neighbours among {n:,} points in {d} dimension(s)")
+    started = time.monotonic()
+    graph = distsolve.knn_graph(points, **options, client=client, **_bounds(args))
+
+    def write(folder: Path) -> None:
+        write_edge_arrays(folder, graph.edges, graph.weights)
+        create_group(folder, {"n_nodes": n})
+
+    if not args.resume:
+        checkpoint.discard()
+    every = LEAST_SECONDS if args.checkpoint_every is None else args.checkpoint_every
+    # Beside a solver's entries, a new graph might not be the one they are for.
+    if time.monotonic() - started >= every and not checkpoint.entries:
+        recipe = {"points": digest(points), **options}
+        checkpoint.commit(GRAPH, {"recipe": recipe, "parameters": graph.parameters}, write)
+    return graph
+
+
+def _bounds(args: Namespace) -> dict[str, Any]:
+    given = {"memory_limit": args.memory_limit, "scratch": args.scratch}
+    return {name: value for name, value in given.items() if value is not None}

@@ -1,0 +1,223 @@
+"""A problem held in blocks and solved for one γ after another, through interruptions and losses."""
+
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from distsolve._blocks import ledger
+from distsolve._blocks.parts import Parts, WorkerLost
+from distsolve._jobs.identity import check_same, identify
+from distsolve._jobs.journal import GRAPH, JOB, Journal, Snapshot
+from distsolve._jobs.outputs import claim_output
+from distsolve._jobs.signals import Signals
+from distsolve._layout.gather import gather_iterate, kkt_residuals
+from distsolve._layout.loading import Layout, load
+from distsolve._layout.scatter import Iterate
+from distsolve._options import Inputs, Options
+from distsolve._path_result import ClusterPath
+from distsolve._result import Iteration, Result
+from distsolve._solvers.certificate import Certificate, Snapped
+from distsolve._solvers.grid import gamma_grid
+from distsolve._solvers.methods import minimize
+from distsolve._solvers.monitor import Monitor, Stage
+from distsolve._stores import open_result, stored_identity
+from storage.checkpoints import Checkpoint
+from storage.errors import InputError
+from storage.scratch import Scratch, new_scratch
+from storage.staging import absolute
+
+Value = TypeVar("Value")
+
+# Workers that die this often with no progress between are being killed by the job itself.
+MOST_LOSSES = 4
+
+
+@dataclass(frozen=True)
+class Solved:
+    """The end of a solve: the blocks that hold it, and the fields that results and steps share."""
+
+    layout: Layout
+    snapped: Parts[Snapped]
+    fields: dict[str, Any]
+
+
+class Job:
+    """Loads its blocks when first needed, and again from the last snapshot if a worker is lost.
+
+    Attributes
+    ----------
+    earlier : Result or ClusterPath or None
+        What this same job left at its output, if it is being resumed after it ended.
+    journal : Journal or None
+        Beside the output. With no output but a cluster or a memory limit, it is in `scratch`.
+    """
+
+    def __init__(self, inputs: Inputs, options: Options, **request: Any) -> None:
+        self._inputs, self._options, out = inputs, options, options.out
+        self._blocks, self._signals = ExitStack(), Signals(enabled=out is not None)
+        self._layout: Layout | None = None
+        self._snapshot: Snapshot | None = None
+        self._workers, self._losses, self._started = 1, 0, time.perf_counter()
+        self.identity: dict[str, Any] = {}
+        self.earlier: Result | ClusterPath | None = None
+        self.journal: Journal | None = None
+        self.scratch: Scratch | None = None
+
+        if out is not None:
+            checkpoint = claim_output(out, options.overwrite, options.resume, [inputs.points.path])
+            self.identity = identify(inputs, options, **request)
+            if not options.resume:
+                checkpoint.discard(keep=(GRAPH,))
+            elif JOB in checkpoint.entries:
+                check_same(checkpoint.entries[JOB], self.identity, checkpoint.folder)
+            if options.resume and absolute(out).exists():
+                if (identity := stored_identity(out)) == self.identity:
+                    self.earlier = open_result(out)
+                elif not options.overwrite:
+                    check_same(identity, self.identity, out)
+        elif options.client is not None or options.limit:
+            self.scratch = new_scratch(options.scratch)
+            assert self.scratch.folder is not None
+            checkpoint = Checkpoint(self.scratch.folder / "checkpoint")
+        else:
+            return
+        size = 8 * inputs.points.shape[1] * (inputs.points.shape[0] + len(inputs.graph.edges))
+        self.journal = Journal(checkpoint, self.identity, options.checkpoint_every, size)
+
+    def __enter__(self) -> "Job":
+        self._signals.__enter__()
+        return self
+
+    def __exit__(self, *exception: Any) -> None:
+        try:
+            self._unload()
+        finally:
+            self._signals.__exit__(*exception)
+
+    def choose_gammas(self, n_steps: int) -> list[float]:
+        def choose(layout: Layout) -> list[float]:
+            grid = gamma_grid(layout.problem, n_steps, lambda _: self._signals.deliver())
+            return (grid * layout.units.gamma).tolist()
+
+        return self._surviving(choose)
+
+    def solve(self, gamma: float, collect: Callable[[Solved], Value]) -> Value:
+        """Solve, and return what `collect` gathers from the blocks."""
+
+        def attempt(layout: Layout) -> Value:
+            solved = self._minimize(layout, gamma)
+            with ledger.transferring():
+                return collect(solved)
+
+        value = self._surviving(attempt)
+        self._losses, self._started = 0, time.perf_counter()
+        return value
+
+    @contextmanager
+    def finishing(self) -> Iterator[None]:
+        """Free the blocks, let the caller write the output, and only then drop the checkpoint."""
+        self._unload()
+        with ledger.transferring():
+            yield
+        if self.journal and self._options.out is not None:
+            self.journal.checkpoint.discard()
+
+    def _minimize(self, layout: Layout, gamma: float) -> Solved:
+        options, units, problem = self._options, layout.units, layout.problem
+        if gamma / units.gamma > problem.greatest_gamma:
+            raise InputError(f"gamma = {gamma:g} times the weights is too large for float64")
+        snapshot, self._snapshot = self._snapshot, None
+        resumed = snapshot if snapshot and snapshot.iterate.gamma == gamma else None
+        history = list(resumed.history) if resumed else []
+        origin = self._started - (history[-1].seconds if history else 0.0)
+
+        def report(stage: str, found: Certificate, steps: int, cg_steps: int) -> None:
+            seconds, objective = time.perf_counter() - origin, found.objective * units.objective
+            history.append(Iteration(stage, gamma, seconds, objective, found.gap, steps, cg_steps))
+            if options.callback:
+                options.callback(history[-1])
+
+        def pause(stage: Stage | None) -> None:
+            # In this process with no output, nothing that could read a snapshot would survive.
+            useful = options.out is not None or options.client is not None
+            if self.journal and useful and (self._signals.pending or (stage and self.journal.due)):
+                self._save(self.journal, layout, gamma, stage, tuple(history))
+            self._signals.deliver()
+
+        monitor = Monitor(problem, options.tol, options.max_steps, report, pause)
+        minimize(
+            problem,
+            gamma / units.gamma,
+            options.method,
+            monitor,
+            resumed.stage if resumed else None,
+        )
+        assert monitor.certificate is not None
+        snapped = monitor.certificate.snapped
+        fields = {
+            "objective": history[-1].objective,
+            "gap": history[-1].gap,
+            "converged": monitor.converged,
+            "kkt": kkt_residuals(layout, snapped),
+            "history": tuple(history),
+            "gamma": gamma,
+            "norm": float(options.norm),
+            "tol": float(options.tol),
+            "method": options.method,
+        }
+        return Solved(layout, snapped, fields)
+
+    def _save(
+        self,
+        journal: Journal,
+        layout: Layout,
+        gamma: float,
+        stage: Stage | None,
+        history: tuple[Iteration, ...],
+    ) -> None:
+        started = time.perf_counter()
+        try:
+            with ledger.transferring():
+                journal.save_snapshot(Snapshot(gather_iterate(layout, gamma), stage, history))
+            self._losses = 0
+        except InputError as error:
+            warnings.warn(f"skipped a checkpoint: {error}", RuntimeWarning, stacklevel=1)
+        journal.postpone(time.perf_counter() - started)
+
+    def _surviving(self, work: Callable[[Layout], Value]) -> Value:
+        while True:
+            try:
+                return work(self._layout or self._load())
+            except WorkerLost as error:
+                self._unload()
+                self._signals.deliver()
+                self._losses += 1
+                if self._losses == MOST_LOSSES:
+                    raise WorkerLost(
+                        f"{error}, the last of {MOST_LOSSES} losses with no progress between; if "
+                        "the workers run out of memory, set a memory limit below theirs"
+                    ) from error
+                warnings.warn(f"{error}; going on from the last checkpoint", RuntimeWarning, 1)
+
+    def _load(self) -> Layout:
+        with self._signals.at_once():
+            threads = None
+            if self._options.client is not None:
+                from distsolve._blocks.cluster import await_workers
+
+                threads = await_workers(self._options.client, self._workers)
+                self._workers = len(threads)
+            self._snapshot = self.journal.snapshot() if self.journal else None
+            if self._snapshot is None and isinstance(last := self.earlier, Result):
+                self._snapshot = Snapshot(Iterate(last.gamma, last.centroids, last.dual), None, ())
+            start = self._snapshot.iterate if self._snapshot else None
+            loading = load(self._inputs, self._options, threads, start)
+            self._layout = self._blocks.enter_context(loading)
+        return self._layout
+
+    def _unload(self) -> None:
+        self._layout = None
+        self._blocks.close()

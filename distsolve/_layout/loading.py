@@ -1,0 +1,191 @@
+"""Putting a problem into blocks: where they live, how many there are, and whether they page."""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from distsolve._blocks import ledger
+from distsolve._blocks.parts import Executor, Parts
+from distsolve._blocks.team import Team
+from distsolve._blocks.threads import ThreadExecutor
+from distsolve._kernels.penalties import NORMS
+from distsolve._kernels.vectors import Doubles
+from distsolve._layout.division import Division, divide, survey
+from distsolve._layout.memory import METIS_EDGE_BYTES, STATE_OVER_WORKING, Allowance, working_bytes
+from distsolve._layout.scatter import Iterate, Resident, blocks_of, deliveries
+from distsolve._layout.units import Units
+from distsolve._options import MOST_BLOCKS, Inputs, Options
+from distsolve._path_result import EAGER_BYTES
+from distsolve._solvers.problem import Problem
+from graphs.cores import allowed_cores
+from graphs.partition import Partition
+from storage.budget import COMPILER_BYTES, refusal, spare_bytes, trim_heap
+from storage.errors import InputError
+from storage.pages import Paging
+from storage.scratch import Scratch, new_scratch, shared_scratch, workers_blind_to
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+# A thread needs about this many numbers on its edges to gain more than its rounds cost.
+LEAST_BLOCK_VALUES = 100_000
+# Blocks too large for the limit are made more numerous this many times before giving up.
+MOST_DIVISIONS = 5
+# Under a limit, an array is small if this many would fit.
+SMALL_IN_LIMIT = 50
+HERE = "this process"
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A problem in blocks, and how it relates to the user's.
+
+    Large arrays travel between the blocks and the driver through `scratch`, and those under
+    `small_bytes` go straight, which is quicker.
+    """
+
+    problem: Problem
+    residents: Parts[Resident]
+    partition: Partition
+    units: Units
+    n_edges: int
+    scratch: Scratch
+    small_bytes: int
+
+
+@contextmanager
+def load(
+    inputs: Inputs, options: Options, threads: dict[str, int] | None, start: Iterate | None
+) -> Iterator[Layout]:
+    """Hold the blocks while the context lasts: on workers with the given `threads`, or here."""
+    with ExitStack() as stack:
+        with ledger.transferring():
+            layout = _load(inputs, options, threads, start, stack)
+        yield layout
+
+
+def _load(
+    inputs: Inputs,
+    options: Options,
+    threads: dict[str, int] | None,
+    start: Iterate | None,
+    stack: ExitStack,
+) -> Layout:
+    points, graph, client = inputs.points, inputs.graph, options.client
+    (n, d), m, cores = points.shape, len(graph.edges), allowed_cores()
+    threads = threads or {HERE: min(max(m * d // LEAST_BLOCK_VALUES, options.n_blocks or 1), cores)}
+    threads, allowance = _resources(client, threads, options.limit, n)
+    count = options.n_blocks or sum(threads.values())
+    # Halos are not known yet, so a problem that is near the limit pages, and never has to evict.
+    state = STATE_OVER_WORKING * working_bytes(d, n, m, min(n * (count - 1), 2 * m) // 4)
+    paged = allowance is not None and state / len(threads) > allowance.host_spare
+    if allowance and paged:
+        threads = {host: allowance.threads(most) for host, most in threads.items()}
+        count = max(count, allowance.fewest_blocks(d, n, m, max(threads.values())))
+
+    scratch = _exchange(inputs, options, allowance is not None, paged)
+    team_size = allowance.driver_threads(cores) if allowance else cores
+    with closing(Team(min(team_size, count))) as team, closing(scratch.subfolder()) as incoming:
+        units, sample = survey(points, inputs.masses, count, team)
+        paging = None
+        if allowance and paged:
+            division, paging = _fit(inputs, sample, count, threads, team, allowance, options)
+        else:
+            metis = allowance is None or METIS_EDGE_BYTES * m < allowance.driver_spare
+            division = divide(points, graph, sample, count, team, metis)
+        partition, norm = division.partition, NORMS[options.norm]
+        executor = stack.enter_context(_executor(client, threads, partition.count, paging))
+        each = deliveries(points, inputs.masses, graph, start, partition, incoming, team)
+        if allowance:
+            trim_heap()
+        residents = executor.sites.derive(Resident, each, partition.bounds, units, norm)
+        del each
+        problem = Problem.of(blocks_of(residents), norm, d)
+        if start:
+            residents.run(Resident.restore, start.gamma / units.gamma)
+    executor.accounted = True
+    small = min(EAGER_BYTES, options.limit // SMALL_IN_LIMIT) if options.limit else EAGER_BYTES
+    return Layout(problem, residents, partition, units, m, scratch, small)
+
+
+def _resources(
+    client: "Client | None", threads: dict[str, int], limit: int | None, n: int
+) -> tuple[dict[str, int], Allowance | None]:
+    """The threads that each host may really use, and the memory that is left."""
+    if client is None:
+        measured = {HERE: _measure(limit)}
+    else:
+        from distsolve._blocks.cluster import reaching
+
+        with reaching("a worker"):
+            measured = client.run(_measure, limit, workers=list(threads))
+    threads = {host: min(count, measured[host][0]) for host, count in threads.items()}
+    if limit is None:
+        return threads, None
+    host_spare = min(spare for _, spare in measured.values())
+    return threads, Allowance(limit, spare_bytes(limit), host_spare).check(n, client is None)
+
+
+def _measure(limit: int | None) -> tuple[int, int]:
+    return allowed_cores(), spare_bytes(limit) if limit else 0
+
+
+def _exchange(inputs: Inputs, options: Options, limited: bool, paged: bool) -> Scratch:
+    """Where large arrays wait between the driver and the blocks."""
+    client = options.client
+    if client is None:
+        return new_scratch(options.scratch) if limited else Scratch()
+    if paged and options.scratch and (blind := workers_blind_to(client, options.scratch)):
+        raise InputError(f"the worker at {blind[0]} cannot see the folder {options.scratch}")
+    stores = [Path(path).parent for path in (options.out, inputs.points.path) if path]
+    scratch = shared_scratch(client, [options.scratch, *stores])
+    if scratch is None and limited:
+        raise InputError(
+            "a memory limit needs a folder that the driver and every worker can see, and some "
+            "worker sees none of the scratch folder, the output's, the input's and the current one"
+        )
+    return scratch or Scratch()
+
+
+def _fit(
+    inputs: Inputs,
+    sample: Doubles,
+    count: int,
+    threads: dict[str, int],
+    team: Team,
+    allowance: Allowance,
+    options: Options,
+) -> tuple[Division, Paging]:
+    """Divide into enough blocks for each host's threads to work on one each within the limit."""
+    points, graph, each, total = (
+        inputs.points,
+        inputs.graph,
+        max(threads.values()),
+        sum(threads.values()),
+    )
+    metis = METIS_EDGE_BYTES * len(graph.edges) < allowance.driver_spare
+    for _ in range(MOST_DIVISIONS):
+        count = min(math.ceil(count / total) * total, MOST_BLOCKS)
+        division = divide(points, graph, sample, count, team, metis)
+        largest = float(division.working_bytes(points.shape[1]).max())
+        excess = largest / allowance.block_bytes(each)
+        if excess <= 1:
+            ceiling = int(allowance.limit - COMPILER_BYTES - each * largest)
+            return division, Paging(ceiling, options.scratch and os.fspath(options.scratch) or None)
+        count = math.ceil(count * min(1.15 * excess, 3))
+    work = "these edges, as some point or group of points has too many to divide further"
+    raise refusal(allowance.limit, allowance.host_spare * (excess - 1), work)
+
+
+def _executor(
+    client: "Client | None", threads: dict[str, int], count: int, paging: Paging | None
+) -> Executor:
+    if client is None:
+        return ThreadExecutor(count, threads[HERE], paging)
+    from distsolve._blocks.cluster import ClusterExecutor
+
+    return ClusterExecutor(client, threads, count, paging)
