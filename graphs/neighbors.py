@@ -6,24 +6,33 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from graphs.blocked.links import key_edges
+from graphs.blocked.pipeline import Pipeline
+from graphs.blocked.plan import Needs
+from graphs.blocked.routes import in_threads, on_workers, worth_sending
 from graphs.bridges import bridges
 from graphs.compiled import kernel
 from graphs.components import component_labels
 from graphs.cores import allowed_cores
 from graphs.graph import Graph, adopt
 from graphs.repeats import Distinct, distinct_points
-from graphs.search.approximate import approximate_neighbors, load_descent
-from graphs.search.distances import Floats, Ints
+from graphs.search.approximate import LEAST_CANDIDATES, approximate_neighbors, load_descent
+from graphs.search.distances import Floats, Ints, check_range, squared_lengths
 from graphs.search.exact import exact_neighbors
-from graphs.weights import CONNECTED_MIN_WEIGHT, automatic_phi, gaussian_weights
+from graphs.weights import CONNECTED_MIN_WEIGHT, Underflow, automatic_phi, weigh
+from storage.budget import parse_limit, refusal, spare_bytes, trim_heap
 from storage.errors import InputError
-from storage.points import open_points
+from storage.joined import JoinedRows
+from storage.points import Points, open_points
+from storage.scratch import new_scratch
+from storage.staging import PathLike
 
 if TYPE_CHECKING:
     from distributed import Client
 
-# The range of the widest column must lie between these for float64 to hold squared distances.
-LEAST_RANGE, GREATEST_RANGE = 1e-140, 1e140
+# A graph stays in memory if it takes less than this share of the limit, since the solver needs
+# the rest. One that workers built with no limit is fetched if it is smaller than these bytes.
+RESIDENT_SHARE, RESIDENT_BYTES = 0.05, 256_000_000
 
 
 def knn_graph(
@@ -34,6 +43,8 @@ def knn_graph(
     connect: bool = False,
     approximate: bool = False,
     client: "Client | None" = None,
+    memory_limit: int | str | None = None,
+    scratch: PathLike | None = None,
 ) -> Graph:
     """Join each point to its nearest neighbours, with Gaussian weights.
 
@@ -58,16 +69,25 @@ def knn_graph(
         It may miss some neighbours, and pays off on many points in many dimensions.
     client : distributed.Client, optional
         Spread the exact search over its workers. The graph is the same.
+    memory_limit : int or str, optional
+        The most resident memory of each process, in bytes or as a size such as ``"1GB"``.
+        A search that does not fit goes by blocks through scratch. The graph is the same.
+    scratch : path, optional
+        Where temporary zarr arrays go. By default among the system's temporary files. Workers
+        use it if all of them see it, and otherwise the folder that holds the points.
 
     Returns
     -------
     Graph
         Its edges are pairs ``i < j`` in sorted order, and its ``parameters`` say how it was built.
+        Under a limit or from workers, a large graph has lazy arrays, in scratch that goes with it.
 
     Raises
     ------
     InputError
-        If the points or an option cannot be used.
+        If the points or an option cannot be used, or the limit is too small.
+    ConnectionError
+        If the client is left without workers for two minutes.
 
     Warns
     -----
@@ -84,33 +104,31 @@ def knn_graph(
     [[0, 1], [1, 2], [2, 3]]
     """
     _check_options(n_neighbors, phi)
+    limit = parse_limit(memory_limit)
     if approximate:
         load_descent()
-    values = np.ascontiguousarray(open_points(points).read_all())
-    distinct = distinct_points(values)
-    _check_range(distinct.points)
-    n, threads = len(values), allowed_cores()
-
-    k = min(int(n_neighbors), len(distinct.points) - 1)
-    if k == 0:
-        neighbors = np.empty((1, 0), np.int64)
-    elif approximate:
-        neighbors = approximate_neighbors(distinct.points, k, threads)
-    else:
-        neighbors = exact_neighbors(distinct.points, k, threads, client)
+    if client is not None and not client.nthreads():
+        raise InputError("The client has no workers. Call client.wait_for_workers(1) first.")
+    rows = open_points(points, memory_limit=limit, scratch=scratch)
+    n = rows.shape[0]
+    needs = Needs(rows, min(int(n_neighbors), n - 1), bool(connect))
     min_weight = CONNECTED_MIN_WEIGHT if connect and phi is None else 0.0
-    phi = automatic_phi(distinct.points, neighbors) if phi is None else float(phi)
+    phi = None if phi is None else float(phi)
 
-    # An edge i < j is the key i n + j. Each of these arrays is about as large as the graph, so
-    # each goes as soon as the next is made.
-    keys = np.empty((n, min(int(n_neighbors), n - 1)), np.int64)
-    _choose_rows(neighbors, distinct.rows, distinct.starts, keys)
-    del neighbors
-    keys = _sorted_once(keys.ravel())
-    if connect:
-        keys = _with_bridges(keys, distinct, threads)
-    edges = _edges(keys, n)
-    del keys, distinct
+    client = client if worth_sending(rows) and not approximate else None
+    edges: Any
+    weights: Any
+    if pipeline := _pipeline(needs, approximate, client, limit, scratch):
+        try:
+            edges, weights, phi, underflow = pipeline.build(rows, phi, min_weight, connect)
+        except BaseException:
+            pipeline.scratch.close()
+            raise
+    else:
+        # Without a shared folder each worker takes all the points, which no limit allows for.
+        options = needs.width, phi, min_weight, connect, approximate, None if limit else client
+        edges, weights, phi, underflow = _build_in_memory(rows, *options)
+    underflow.warn(phi)
 
     parameters = {
         "n_neighbors": int(n_neighbors),
@@ -119,7 +137,84 @@ def knn_graph(
         "connect": bool(connect),
         "search": "approximate" if approximate else "exact",
     }
-    return adopt(edges, gaussian_weights(values, edges, phi, min_weight), n, parameters)
+    edges, weights = _settled(edges, weights, limit, scratch)
+    trim_heap()
+    return adopt(edges, weights, n, parameters)
+
+
+def _pipeline(
+    needs: Needs,
+    approximate: bool,
+    client: "Client | None",
+    limit: int | None,
+    scratch: PathLike | None,
+) -> Pipeline | None:
+    """The search by blocks, or None for the search in memory."""
+    if client is not None and (pipeline := on_workers(needs, limit, scratch, client)):
+        return pipeline
+    if limit is None or needs.width == 0:
+        return None
+    if not approximate:
+        return in_threads(needs, limit, scratch)
+    listed = max(needs.width + 1, LEAST_CANDIDATES)
+    if (shortfall := needs.in_memory(allowed_cores(), listed) - spare_bytes(limit)) > 0:
+        raise refusal(limit, shortfall, "the approximate search")
+    return None
+
+
+def _settled(
+    edges: Any, weights: Any, limit: int | None, parent: PathLike | None
+) -> tuple[Any, Any]:
+    """The arrays in memory if they are small, and under a limit in scratch if they are not."""
+    if edges.nbytes + weights.nbytes <= (RESIDENT_SHARE * limit if limit else RESIDENT_BYTES):
+        return np.asarray(edges), np.asarray(weights)
+    if limit is None or isinstance(edges, JoinedRows):
+        return edges, weights
+    scratch = new_scratch(parent)
+    try:
+        return JoinedRows([scratch.keep(edges)], scratch), JoinedRows(
+            [scratch.keep(weights)], scratch
+        )
+    except BaseException:
+        scratch.close()
+        raise
+
+
+def _build_in_memory(
+    rows: Points,
+    width: int,
+    phi: float | None,
+    min_weight: float,
+    connect: bool,
+    approximate: bool,
+    client: "Client | None",
+) -> tuple[Ints, Floats, float, Underflow]:
+    values = rows.read_all()
+    distinct = distinct_points(values)
+    check_range(distinct.points)
+    n, threads = len(values), allowed_cores()
+
+    k = min(width, len(distinct.points) - 1)
+    if k == 0:
+        neighbors = np.empty((1, 0), np.int64)
+    elif approximate:
+        neighbors = approximate_neighbors(distinct.points, k, threads)
+    else:
+        neighbors = exact_neighbors(distinct.points, k, threads, client)
+    phi = automatic_phi(distinct.points, neighbors) if phi is None else phi
+
+    # An edge i < j is the key i n + j. Each of these arrays is about as large as the graph, so
+    # each goes as soon as the next is made.
+    keys = np.empty((n, width), np.int64)
+    _choose_rows(neighbors, distinct.rows, distinct.starts, keys)
+    del neighbors
+    keys = _sorted_once(keys.ravel())
+    if connect:
+        keys = _with_bridges(keys, distinct, threads)
+    edges = key_edges(keys, n)
+    del keys, distinct
+    weights = squared_lengths(values, edges)
+    return edges, weights, phi, weigh(weights, phi, min_weight)
 
 
 def _check_options(n_neighbors: Any, phi: Any) -> None:
@@ -127,16 +222,6 @@ def _check_options(n_neighbors: Any, phi: Any) -> None:
         raise InputError(f"n_neighbors must be a whole number, 1 or more, not {n_neighbors!r}.")
     if phi is not None and (not isinstance(phi, Real) or not math.isfinite(phi) or phi < 0):
         raise InputError(f"phi must be a finite number, 0 or more, or None, not {phi!r}.")
-
-
-def _check_range(points: Floats) -> None:
-    with np.errstate(over="ignore"):
-        ranges = np.ptp(points, axis=0)
-    if ranges.any() and not LEAST_RANGE <= ranges.max() <= GREATEST_RANGE:
-        raise InputError(
-            f"The widest column, {ranges.argmax()}, has a range of {ranges.max():.3g}, and float64 "
-            "cannot hold the squares of such distances. Rescale the points."
-        )
 
 
 @kernel
@@ -165,15 +250,9 @@ def _sorted_once(keys: Ints) -> Ints:
     return keys[is_new]
 
 
-def _edges(keys: Ints, n: int) -> Ints:
-    edges = np.empty((len(keys), 2), np.int64)
-    np.divmod(keys, n, out=(edges[:, 0], edges[:, 1]))
-    return edges
-
-
 def _with_bridges(keys: Ints, distinct: Distinct, threads: int) -> Ints:
     n, rows = len(distinct.rows), distinct.first_rows
-    components = component_labels(_edges(keys, n), n)[rows]
+    components = component_labels(key_edges(keys, n), n)[rows]
     ends = np.sort(rows[bridges(distinct.points, components, threads)])
     added = np.sort(ends[:, 0] * n + ends[:, 1])
     return np.insert(keys, np.searchsorted(keys, added), added)

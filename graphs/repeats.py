@@ -33,7 +33,7 @@ def distinct_points(points: Floats) -> Distinct:
     tied = np.flatnonzero(~(is_new[:-1] & is_new[1:]))
     if len(tied):
         tied_rows = np.sort(rows[tied])
-        keys = _sort_keys(points.take(tied_rows, axis=0))
+        keys = sort_keys(points.take(tied_rows, axis=0))
         order = np.argsort(keys, kind="stable")
         rows[tied], keys = tied_rows[order], keys[order]
         is_new[tied[1:]] = keys[1:] != keys[:-1]
@@ -41,10 +41,17 @@ def distinct_points(points: Floats) -> Distinct:
     return Distinct(points.take(rows[starts[:-1]], axis=0), rows, starts)
 
 
-def _sort_keys(points: Floats) -> np.ndarray:
+def sort_keys(points: Floats) -> np.ndarray:
     """Overwrite each row with bytes that compare as it does: one sort, however many columns."""
     points += 0.0  # −0.0 becomes 0.0
     bits = points.view(np.int64)
     # Negative floats fall as their bits rise, and must come before the positive ones.
     bits ^= (bits >> 63) | np.iinfo(np.int64).min
     return bits.astype(">i8").view(f"S{8 * points.shape[1]}").ravel()
+
+
+def keyed_points(keys: np.ndarray) -> Floats:
+    """The points that have these sort keys."""
+    bits = np.ascontiguousarray(keys).view(">i8").astype(np.int64)
+    bits ^= (~bits >> 63) | np.iinfo(np.int64).min
+    return bits.view(np.float64).reshape(len(keys), -1)

@@ -1,7 +1,5 @@
 """Edge lists in delimited text and in zarr groups."""
 
-from collections.abc import Iterator
-from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -19,8 +17,7 @@ from storage.chunks import (
     write_array,
 )
 from storage.errors import InputError
-from storage.joined import JoinedRows
-from storage.scratch import new_scratch
+from storage.joined import spool
 from storage.staging import PathLike, absolute, staged
 from storage.text import Table, read_sections, read_table
 
@@ -56,7 +53,8 @@ def open_edges(path: PathLike, scratch: PathLike | None = None) -> tuple[Any, An
     location = _existing(path)
     if not location.is_dir():
         tables = read_sections(location, 24 * RUN_EDGES, comments_anywhere=True)
-        return *_spooled((_from_table(table, location) for table in tables), scratch), None
+        edges, weights = spool((_from_table(table, location) for table in tables), scratch)
+        return edges, weights, None
     ends, weights, n_nodes = open_edge_arrays(path)
     if len(ends) <= RUN_EDGES:
         return read_edges(path)
@@ -68,7 +66,8 @@ def open_edges(path: PathLike, scratch: PathLike | None = None) -> tuple[Any, An
         whole = _whole_ends(ends[run], path, start)
         return whole, np.ones(len(whole)) if weights is None else weights[run].astype(float)
 
-    return *_spooled(map(converted, range(0, len(ends), RUN_EDGES)), scratch), n_nodes
+    copies = spool(map(converted, range(0, len(ends), RUN_EDGES)), scratch)
+    return copies[0], copies[1], n_nodes
 
 
 def open_edge_arrays(path: PathLike) -> tuple[StoredArray, StoredArray | None, int | None]:
@@ -114,21 +113,6 @@ def _existing(path: PathLike) -> Path:
     if not (location := absolute(path)).exists():
         raise InputError(f"{path} does not exist")
     return location
-
-
-def _spooled(runs: Iterator[tuple[NDArray, NDArray]], parent: PathLike | None) -> tuple[Any, Any]:
-    """Runs of edges and weights as two arrays, which are lazy if there are several runs."""
-    head = list(islice(runs, 2))
-    if len(head) == 1:
-        return head[0]
-    scratch = new_scratch(parent)
-    try:
-        kept = [(scratch.keep(ends), scratch.keep(weights)) for ends, weights in chain(head, runs)]
-    except BaseException:
-        scratch.close()
-        raise
-    ends, weights = zip(*kept, strict=True)
-    return JoinedRows(ends, scratch), JoinedRows(weights, scratch)
 
 
 def _from_table(table: Table, path: Path) -> tuple[NDArray[np.int64], NDArray[np.float64]]:

@@ -1,13 +1,15 @@
 """Pieces of scratch, read end to end as one lazy array."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from storage.scratch import Piece, Scratch
+from storage.scratch import Piece, Scratch, new_scratch
+from storage.staging import PathLike
 
 
 class JoinedRows:
@@ -51,3 +53,17 @@ class JoinedRows:
             if low < high:
                 rows[low - start : high - start] = piece[low - origin : high - origin]
         return rows[:, *rest]
+
+
+def spool(runs: Iterator[tuple[NDArray, ...]], parent: PathLike | None) -> tuple[Any, ...]:
+    """Join the runs of each of some arrays: lazily, in a new scratch, unless there is just one."""
+    head = list(islice(runs, 2))
+    if len(head) == 1:
+        return head[0]
+    scratch = new_scratch(parent)
+    try:
+        kept = [[scratch.keep(rows) for rows in run] for run in chain(head, runs)]
+    except BaseException:
+        scratch.close()
+        raise
+    return tuple(JoinedRows(pieces, scratch) for pieces in zip(*kept, strict=True))

@@ -1,7 +1,9 @@
 """Points from memory or disk, behind one lazy source of rows."""
 
+import math
 import os
 from dataclasses import dataclass, field
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +11,7 @@ import numpy as np
 import zarr
 from numpy.typing import NDArray
 
+from storage.budget import parse_limit
 from storage.chunks import (
     WRITE_ID,
     StoredArray,
@@ -19,12 +22,15 @@ from storage.chunks import (
 )
 from storage.columns import Columns, describe_column, select_columns
 from storage.errors import InputError
+from storage.joined import spool
 from storage.staging import PathLike, absolute, staged
-from storage.text import read_table
+from storage.text import read_sections
 
 # Bool, signed, unsigned and floating: what converts to float64 with its meaning kept.
 REAL_KINDS = "biuf"
 REFUSED_KINDS = {"c": "complex numbers", "U": "text", "S": "text", "T": "text", "M": "dates"}
+# Under a memory limit, text is parsed into this many bytes of numbers at a time.
+SECTION_BYTES = 2**23
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +90,15 @@ class Points:
             )
         return values
 
+    def reading_bytes(self, count: int) -> int:
+        """About the most memory that reading so many rows takes: chunks come whole, all columns."""
+        rows = self._rows.array if isinstance(self._rows, StoredArray) else self._rows
+        chunk = getattr(rows, "chunksize", None) or getattr(rows, "chunks", None) or (0,)
+        touched = min(count + 2 * int(np.max(chunk[0])), self.shape[0])
+        row_bytes = math.prod(rows.shape[1:]) * rows.dtype.itemsize
+        # Chunks as stored and as decoded, the rows as they come, and their copy in float64.
+        return (2 * touched + count) * row_bytes + 9 * count * self.shape[1]
+
     def read_all(self) -> NDArray[np.float64]:
         return self.read(0, self.shape[0])
 
@@ -103,7 +118,13 @@ class _NpyFile:
         return np.asarray(_map_npy(self.path)[rows])
 
 
-def open_points(source: Any, *, columns: Columns = None) -> Points:
+def open_points(
+    source: Any,
+    *,
+    columns: Columns = None,
+    memory_limit: int | str | None = None,
+    scratch: PathLike | None = None,
+) -> Points:
     """Open points without reading them, except that text is parsed at once.
 
     Parameters
@@ -113,6 +134,10 @@ def open_points(source: Any, *, columns: Columns = None) -> Points:
         One-dimensional data is one column.
     columns : sequence of str or int, optional
         The columns to use, by name or by index from 0. By default, all.
+    memory_limit : int or str, optional
+        With any limit, long text is parsed a section at a time into temporary zarr.
+    scratch : path, optional
+        Where that copy goes, for as long as the points are referred to.
 
     Examples
     --------
@@ -126,7 +151,7 @@ def open_points(source: Any, *, columns: Columns = None) -> Points:
         used = tuple(source._used[i] for i in chosen)
         return Points(source._rows, used, source._names, source.path)
     if isinstance(source, str | os.PathLike):
-        return _from_path(source, columns)
+        return _from_path(source, columns, parse_limit(memory_limit) is not None, scratch)
     if isinstance(source, zarr.Array | zarr.Group):
         return _from_zarr(source, columns)
     if hasattr(source, "columns"):
@@ -214,7 +239,9 @@ def _from_frame(frame: Any, columns: Columns) -> Points:
     return _checked(np.column_stack(values), None, tuple(names[i] for i in used))
 
 
-def _from_path(source: PathLike, columns: Columns) -> Points:
+def _from_path(
+    source: PathLike, columns: Columns, bounded: bool = False, scratch: PathLike | None = None
+) -> Points:
     path = absolute(source)
     try:
         if path.is_dir():
@@ -228,10 +255,12 @@ def _from_path(source: PathLike, columns: Columns) -> Points:
     if is_npy:
         mapped = _map_npy(path)
         return _checked(_NpyFile(path, mapped.shape, mapped.dtype), columns, path=path)
-    table = read_table(path, columns)
+    tables = read_sections(path, SECTION_BYTES if bounded else math.inf, columns)
+    table = next(tables)
     if not len(table.values):
         raise InputError(f"{source} is empty: it has no rows of numbers")
-    return _checked(table.values, None, table.names, path)
+    [values] = spool(((section.values,) for section in chain([table], tables)), scratch)
+    return _checked(values, None, table.names, path)
 
 
 def _map_npy(path: Path) -> NDArray:

@@ -61,7 +61,7 @@ def read_table(path: Path, columns: Columns = None, *, comments_anywhere: bool =
 
 
 def read_sections(
-    path: Path, size: int, columns: Columns = None, *, comments_anywhere: bool = False
+    path: Path, size: float, columns: Columns = None, *, comments_anywhere: bool = False
 ) -> Iterator[Table]:
     """What `read_table` gives, in one or more tables of about `size` bytes each."""
     held: list[Table] = []

@@ -8,12 +8,27 @@ import numpy as np
 from numpy.typing import NDArray
 
 from graphs.compiled import kernel
+from storage.errors import InputError
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 
 # An empty place in a list of neighbours. It is above every index, so it loses every tie.
 NOBODY = np.iinfo(np.int64).max
+
+# The range of the widest column must lie between these for float64 to hold squared distances.
+LEAST_RANGE, GREATEST_RANGE = 1e-140, 1e140
+
+
+def check_range(points: Floats) -> None:
+    """Refuse points whose squared distances would overflow, or all underflow."""
+    with np.errstate(over="ignore"):
+        ranges = np.ptp(points, axis=0)
+    if ranges.any() and not LEAST_RANGE <= ranges.max() <= GREATEST_RANGE:
+        raise InputError(
+            f"The widest column, {ranges.argmax()}, has a range of {ranges.max():.3g}, and float64 "
+            "cannot hold the squares of such distances. Rescale the points."
+        )
 
 
 @kernel

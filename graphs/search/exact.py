@@ -12,7 +12,6 @@ from threadpoolctl import threadpool_limits
 from graphs.search.distances import NOBODY, Floats, Ints
 from graphs.search.products import Products
 from graphs.search.tree import Tree
-from storage.errors import InputError
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -47,7 +46,7 @@ def nearest(
     itself. ``reach`` is the largest squared distance of interest to each query. Places that no
     candidate fills hold ``NOBODY``.
     """
-    index = _fastest_index(queries, query_groups, candidates, groups, k)
+    index = fastest_index(queries, query_groups, candidates, groups, k)
     if isinstance(index, Tree):
         # Queries that follow each other in space find the same leaves in the cache.
         order = (index if queries is candidates else Tree(queries, query_groups)).order
@@ -74,8 +73,6 @@ def exact_neighbors(points: Floats, k: int, threads: int, client: "Client | None
             return nearest(points, everyone, points, everyone, k, threads=threads)
     # Every task builds its own index, so there is just one for each of the cluster's threads.
     tasks = min(sum(client.nthreads().values()), n)
-    if tasks == 0:
-        raise InputError("The client has no workers. Call client.wait_for_workers(1) first.")
     # Unhashed, so that two callers with equal points do not release each other's copy.
     [shared] = client.scatter([points], broadcast=True, hash=False)
     bounds = pairwise(n * task // tasks for task in range(tasks + 1))
@@ -101,16 +98,21 @@ def _search(
     return found
 
 
-def _fastest_index(
-    queries: Floats, query_groups: Ints, candidates: Floats, groups: Ints, k: int
+def fastest_index(
+    queries: Floats,
+    query_groups: Ints,
+    candidates: Floats,
+    groups: Ints,
+    k: int,
+    names: Ints | None = None,
 ) -> Tree | Products:
     """The tree or the products. They give the same answer, so the clock may choose.
 
     The width alone cannot: on wide data that lies near a surface, the tree is far ahead.
     """
     if candidates.shape[1] <= TREE_COLUMNS:
-        return Tree(candidates, groups)
-    products = Products(candidates, groups)
+        return Tree(candidates, groups, names)
+    products = Products(candidates, groups, names)
     if len(queries) < RACE_FROM:
         return products
 
@@ -122,6 +124,6 @@ def _fastest_index(
         _search(index, queries[rows], query_groups[rows], k)
         return (time.perf_counter() - start) / count
 
-    tree = Tree(candidates, groups)
+    tree = Tree(candidates, groups, names)
     tree_wins = seconds_per_query(tree, RACE_QUERIES) < seconds_per_query(products, BLOCK_SIZE)
     return tree if tree_wins else products

@@ -28,10 +28,14 @@ WASTED_SHARE = 1 / 32
 
 
 class Products:
-    """Candidates to be scanned tile by tile. They are not copied."""
+    """Candidates to be scanned tile by tile. They are not copied.
 
-    def __init__(self, candidates: Floats, groups: Ints) -> None:
-        self._points, self._groups = candidates, groups
+    Lists hold the candidates' `names`, by default their indices.
+    """
+
+    def __init__(self, candidates: Floats, groups: Ints, names: Ints | None = None) -> None:
+        self._points = candidates
+        self._labels = groups, np.arange(len(candidates)) if names is None else names
         self._extremes = np.stack([candidates.min(axis=0), candidates.max(axis=0)])
 
     def search(self, queries: Floats, groups: Ints, found: Ints, squared: Floats) -> None:
@@ -59,7 +63,7 @@ class Products:
         for first in range(stride):
             right, right_least = rounded(self._points[first::stride], left.dtype)
             tile = left @ right.T, left_least, right_least, scale**2, first, stride
-            wasted = _scan(queries, groups, found, squared, self._points, self._groups, *tile)
+            wasted = _scan(queries, groups, found, squared, self._points, *self._labels, *tile)
             if left.dtype == np.float32 and wasted > WASTED_SHARE * len(left) * len(right):
                 left, left_least = rounded(queries, np.float64)
 
@@ -72,6 +76,7 @@ def _scan(
     squared: Floats,
     points: Floats,
     groups: Ints,
+    names: Ints,
     products: NDArray[Any],
     query_least: Floats,
     least: Floats,
@@ -95,6 +100,6 @@ def _scan(
             if least[j] - 2.0 * products[i, j] <= limit and groups[candidate] != query_groups[i]:
                 distance = squared_distance(queries, i, points, candidate)
                 wasted += distance > squared[i, last]
-                offer(found, squared, i, candidate, distance)
+                offer(found, squared, i, names[candidate], distance)
                 limit = unit * squared[i, last] - query_least[i]
     return wasted

@@ -6,6 +6,7 @@ root, node v has children 2v and 2v + 1, and it holds the points ``spans[v, 0]:s
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from graphs.compiled import kernel
 from graphs.search.distances import Floats, Ints, offer, squared_distance
@@ -19,9 +20,12 @@ MIXED = -1
 
 
 class Tree:
-    """Candidates in a k-d tree. ``order`` lists them so that near ones come together."""
+    """Candidates in a k-d tree. ``order`` lists them so that near ones come together.
 
-    def __init__(self, candidates: Floats, groups: Ints) -> None:
+    Lists hold the candidates' `names`, by default their indices.
+    """
+
+    def __init__(self, candidates: Floats, groups: Ints, names: Ints | None = None) -> None:
         n, d = candidates.shape
         depth = ((n - 1) // LEAF_SIZE).bit_length()
         self.order = np.arange(n, dtype=np.int64)
@@ -31,6 +35,7 @@ class Tree:
         _split(candidates, self.order, self._spans, self._boxes, np.empty(n))
         self._points = candidates.take(self.order, axis=0)
         self._groups = groups[self.order]
+        self._names = self.order if names is None else names[self.order]
         # A node is of one group if the group never changes between its first and last point.
         changes = np.cumsum(np.diff(self._groups, prepend=self._groups[0]) != 0)
         first, last = self._spans[:, 0], self._spans[:, 1] - 1
@@ -42,8 +47,21 @@ class Tree:
         height = len(self._spans).bit_length()
         waiting = np.empty(height, np.int64), np.empty(height)
         nodes = self._spans, self._boxes, self._node_groups
-        leaves = self._points, self._groups, self.order
+        leaves = self._points, self._groups, self._names
         _descend(queries, groups, found, squared, *nodes, *leaves, *waiting)
+
+
+def within_reach(points: Floats, box: Floats, reach: Floats) -> NDArray[np.bool_]:
+    """Which points have some of the box within their own squared distance `reach`."""
+    near = np.empty(len(points), bool)
+    _compare(points, box[None], reach, near)
+    return near
+
+
+@kernel
+def _compare(points: Floats, boxes: Floats, reach: Floats, near: NDArray[np.bool_]) -> None:
+    for i in range(len(points)):
+        near[i] = _box_distance(points, i, boxes, 0) <= reach[i]
 
 
 @kernel
@@ -119,7 +137,7 @@ def _descend(
     node_groups: Ints,
     points: Floats,
     groups: Ints,
-    order: Ints,
+    names: Ints,
     waiting: Ints,
     bounds: Floats,
 ) -> None:
@@ -144,4 +162,4 @@ def _descend(
             for j in range(spans[node, 0], spans[node, 1]):
                 distance = squared_distance(queries, i, points, j)
                 if distance <= squared[i, last] and groups[j] != query_groups[i]:
-                    offer(found, squared, i, order[j], distance)
+                    offer(found, squared, i, names[j], distance)
