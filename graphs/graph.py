@@ -79,8 +79,8 @@ class Graph:
             isinstance(n_nodes, bool) or not isinstance(n_nodes, Integral) or n_nodes < 0
         ):
             raise InputError(f"n_nodes must be a whole number, 0 or more, not {n_nodes!r}.")
-        bounded = parse_limit(memory_limit) is not None
-        ends, weights, n_nodes = _unpack(edges, weights, n_nodes, bounded, scratch)
+        limit = parse_limit(memory_limit)
+        ends, weights, n_nodes = _unpack(edges, weights, n_nodes, limit, scratch)
         if isinstance(edges, str | os.PathLike) and not isinstance(ends, np.ndarray):
             highest = _check_runs(ends, weights, n_nodes)
         else:
@@ -171,7 +171,7 @@ def _plain(value: object) -> object:
 
 
 def _unpack(
-    source: Any, weights: Any, n_nodes: int | None, bounded: bool, scratch: Any
+    source: Any, weights: Any, n_nodes: int | None, limit: int | None, scratch: Any
 ) -> tuple[Any, Any, Any]:
     """The ends, weights and node count, from whichever of the arguments holds them."""
     size: int | None
@@ -183,7 +183,7 @@ def _unpack(
         # The readers bring in zarr, which a graph made from arrays has no use for.
         from storage.edges import open_edges, read_edges
 
-        ends, held, size = open_edges(source, scratch) if bounded else read_edges(source)
+        ends, held, size = open_edges(source, limit, scratch) if limit else read_edges(source)
     else:
         return source, weights, n_nodes
     if weights is not None:

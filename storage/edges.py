@@ -7,6 +7,7 @@ import numpy as np
 import zarr
 from numpy.typing import NDArray
 
+from storage.budget import refusal, spare_bytes
 from storage.chunks import (
     StoredArray,
     create_group,
@@ -44,7 +45,9 @@ def read_edges(path: PathLike) -> EdgeList:
     return ends, np.ones(len(ends)) if weights is None else np.asarray(weights, float), n_nodes
 
 
-def open_edges(path: PathLike, scratch: PathLike | None = None) -> tuple[Any, Any, int | None]:
+def open_edges(
+    path: PathLike, limit: int, scratch: PathLike | None = None
+) -> tuple[Any, Any, int | None]:
     """What `read_edges` gives, in bounded memory: a long list comes as lazy arrays.
 
     Zarr arrays of int64 and float64 stay where they are, and their values are not checked.
@@ -58,6 +61,10 @@ def open_edges(path: PathLike, scratch: PathLike | None = None) -> tuple[Any, An
     ends, weights, n_nodes = open_edge_arrays(path)
     if len(ends) <= RUN_EDGES:
         return read_edges(path)
+    chunk = max(a.nbytes * min(a.array.chunks[0] / len(a), 1) for a in (ends, weights) if a)
+    # A run may straddle two chunks, and each is held as stored and as decoded.
+    if chunk > 24 * RUN_EDGES and (shortfall := 4 * chunk - spare_bytes(limit)) > 0:
+        raise refusal(limit, shortfall, f"reading the {chunk / 1e6:,.0f} MB chunks of {path}")
     if ends.dtype == np.int64 and weights is not None and weights.dtype == np.float64:
         return ends, weights, n_nodes
 

@@ -23,9 +23,10 @@ def bridge_links(
 ) -> list[Run]:
     """A minimum spanning tree between the components that the links leave."""
     n, components = plan.n, np.arange(plan.n)
+    # Each step passes over all n components, so it is as long as the driver's memory allows.
+    step = max(plan.rows, n // 4)
     for run in links:
-        # A block's worth of rows at a time: the driver's share of memory is small.
-        for start in range(0, len(run.records), step := max(plan.rows, n // 4)):
+        for start in range(0, len(run.records), step):
             components = _joined(components, key_edges(run.records[start : start + step]["key"], n))
     added = []
     while components.any():

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from graphs.blocked.cells import Block
+from graphs.blocked.tasks import stop_if_abandoned
 from graphs.search.distances import NOBODY, Floats, Ints
 from graphs.search.exact import BLOCK_SIZE, fastest_index
 from graphs.search.products import Products
@@ -33,6 +34,7 @@ def search_blocks(
 
     def improve(index: Tree | Products, chosen: Ints) -> None:
         for start in range(0, len(chosen), BLOCK_SIZE):
+            stop_if_abandoned()
             batch = chosen[start : start + BLOCK_SIZE]
             lists = found.take(batch, axis=0), squared.take(batch, axis=0)
             index.search(queries.take(batch, axis=0), query_groups[batch], *lists)

@@ -7,8 +7,9 @@ them, so running one twice does no harm.
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -28,6 +29,14 @@ WORKER_WAIT_SECONDS = 120.0
 # Looking at the futures is free, but counting the workers asks the scheduler.
 POLL_SECONDS, CENSUS_SECONDS = 0.01, 1.0
 
+_STAGE_OVER: ContextVar[threading.Event | None] = ContextVar("stage_over", default=None)
+
+
+def stop_if_abandoned() -> None:
+    """End a long task in a thread if its stage has failed or was interrupted."""
+    if (over := _STAGE_OVER.get()) and over.is_set():
+        raise CancelledError
+
 
 @dataclass(frozen=True)
 class Threads:
@@ -36,8 +45,12 @@ class Threads:
     count: int
 
     def run(self, tasks: Iterable[Callable[[], Outcome]]) -> list[Outcome]:
-        with ThreadPoolExecutor(self.count) as pool:
-            return list(pool.map(_run_alone, tasks))
+        over = threading.Event()
+        with ThreadPoolExecutor(self.count, initializer=_STAGE_OVER.set, initargs=(over,)) as pool:
+            try:
+                return list(pool.map(_run_alone, tasks))
+            finally:
+                over.set()
 
 
 @dataclass(frozen=True)

@@ -34,8 +34,8 @@ class Products:
     """
 
     def __init__(self, candidates: Floats, groups: Ints, names: Ints | None = None) -> None:
-        self._points = candidates
-        self._labels = groups, np.arange(len(candidates)) if names is None else names
+        self._points, self._groups = candidates, groups
+        self._names = np.arange(len(candidates)) if names is None else names
         self._extremes = np.stack([candidates.min(axis=0), candidates.max(axis=0)])
 
     def search(self, queries: Floats, groups: Ints, found: Ints, squared: Floats) -> None:
@@ -63,7 +63,9 @@ class Products:
         for first in range(stride):
             right, right_least = rounded(self._points[first::stride], left.dtype)
             tile = left @ right.T, left_least, right_least, scale**2, first, stride
-            wasted = _scan(queries, groups, found, squared, self._points, *self._labels, *tile)
+            wasted = _scan(
+                queries, groups, found, squared, self._points, self._groups, self._names, *tile
+            )
             if left.dtype == np.float32 and wasted > WASTED_SHARE * len(left) * len(right):
                 left, left_least = rounded(queries, np.float64)
 

@@ -5,6 +5,8 @@ import re
 import shutil
 import subprocess
 import sys
+import threading
+import time
 import warnings
 from functools import partial
 
@@ -248,3 +250,22 @@ def test_a_lost_worker_is_survived_and_the_loss_of_all_is_an_error(monkeypatch, 
         with pytest.raises(ConnectionError, match="no dask worker"):
             knn_graph(points, client=client, scratch=tmp_path)
     assert os.listdir(tmp_path) == ["died"]
+
+
+def test_a_failed_task_ends_the_others_in_its_stage():
+    started, ended = threading.Event(), []
+
+    def failing():
+        started.wait()
+        raise InputError("failed")
+
+    def lasting():
+        started.set()
+        for _ in range(3000):
+            tasks.stop_if_abandoned()
+            time.sleep(0.01)
+        ended.append("by itself")
+
+    with pytest.raises(InputError, match="failed"):
+        tasks.Threads(2).run([failing, lasting])
+    assert not ended
