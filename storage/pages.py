@@ -13,7 +13,7 @@ import tempfile
 import weakref
 from collections import deque
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -91,10 +91,14 @@ class PageFile:
         try:
             with tempfile.TemporaryFile(dir=self._folder, buffering=0) as file:
                 _reserve(file.fileno(), length)
-                return mmap.mmap(file.fileno(), length)
+                segment = mmap.mmap(file.fileno(), length)
         except OSError as error:
             where = self._folder or tempfile.gettempdir()
             raise InputError(f"cannot page to the folder {where}: {error.strerror}") from error
+        # Where the file system has large pages, they halve the cost of bringing a block back.
+        with suppress(AttributeError, OSError):
+            segment.madvise(mmap.MADV_HUGEPAGE)
+        return segment
 
 
 def _reserve(descriptor: int, length: int) -> None:

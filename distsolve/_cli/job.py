@@ -21,6 +21,9 @@ from storage.staging import absolute
 
 Answer = TypeVar("Answer")
 
+# What building the graph leaves resident: Numba itself, and the graph if it is small.
+GRAPH_LEAVES_BYTES = 110_000_000
+
 
 @dataclass(frozen=True)
 class Job(Generic[Answer]):
@@ -80,7 +83,7 @@ def run_job(
     n = points.shape[0]
     if limit := parse_limit(args.memory_limit):
         # Before the graph, which may take hours, is built for nothing.
-        spare = spare_bytes(limit)
+        spare = spare_bytes(limit) - GRAPH_LEAVES_BYTES
         Allowance(limit, spare, spare).check(n, shared=True)
     started = time.perf_counter()
     graph = None if args.edges is None else listed_graph(args, n)

@@ -59,6 +59,7 @@ class Job:
         self._inputs, self._options, out = inputs, options, options.out
         self._blocks, self._signals = ExitStack(), Signals(enabled=out is not None)
         self._layout: Layout | None = None
+        self._exchanges: list[Scratch] = []
         self._snapshot: Snapshot | None = None
         self._workers, self._losses, self._started = 1, 0, time.perf_counter()
         self.identity: dict[str, Any] = {}
@@ -94,6 +95,10 @@ class Job:
     def __exit__(self, *exception: Any) -> None:
         try:
             self._unload()
+            # A traceback would keep these alive, and nothing that reads from them is returned.
+            for scratch in [self.scratch, *self._exchanges] if exception[0] else []:
+                if scratch:
+                    scratch.close()
         finally:
             self._signals.__exit__(*exception)
 
@@ -216,6 +221,7 @@ class Job:
             start = self._snapshot.iterate if self._snapshot else None
             loading = load(self._inputs, self._options, threads, start)
             self._layout = self._blocks.enter_context(loading)
+            self._exchanges.append(self._layout.scratch)
         return self._layout
 
     def _unload(self) -> None:

@@ -89,7 +89,10 @@ def _load(
 
     scratch = _exchange(inputs, options, allowance is not None, paged)
     team_size = allowance.driver_threads(cores) if allowance else cores
-    with closing(Team(min(team_size, count))) as team, closing(scratch.subfolder()) as incoming:
+    with ExitStack() as on_failure, ExitStack() as meanwhile:
+        on_failure.callback(scratch.close)
+        team = meanwhile.enter_context(closing(Team(min(team_size, count))))
+        incoming = meanwhile.enter_context(closing(scratch.subfolder()))
         units, sample = survey(points, inputs.masses, count, team)
         paging = None
         if allowance and paged:
@@ -107,6 +110,7 @@ def _load(
         problem = Problem.of(blocks_of(residents), norm, d)
         if start:
             residents.run(Resident.restore, start.gamma / units.gamma)
+        on_failure.pop_all()
     executor.accounted = True
     small = min(EAGER_BYTES, options.limit // SMALL_IN_LIMIT) if options.limit else EAGER_BYTES
     return Layout(problem, residents, partition, units, m, scratch, small)

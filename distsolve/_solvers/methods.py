@@ -22,6 +22,8 @@ COLD, WARM, SIFTED = 3.0, 10.0, 100.0
 NEAR = 8.0
 # Where Newton steps are cheap, more ADMM steps than these cost as much as they save.
 WARM_UP_STEPS = 3
+# Unless they leave large clusters with only a few edges open, which Newton closes a few at a step.
+CLOSING_STEPS = 9
 # The ADMM steps that cost as much as Newton needs for a tenfold smaller gap, on wide data, where
 # its preconditioner is scalar. ADMM goes on for as long as it does better than that.
 WIDE_PATIENCE, WIDE_POLYHEDRAL_PATIENCE = 300, 2000
@@ -55,7 +57,7 @@ def minimize(
     elif method == "admm":
         Admm(problem, stage.sigma if stage else sigma, warm).run(monitor)
     elif stage and stage.name == "ssnal":
-        ssnal(problem, stage.sigma, monitor)
+        ssnal(problem, stage.sigma, monitor, resumed=True)
     elif stage or not warm:
         _converge(problem, sigma, COLD, monitor, stage)
     else:
@@ -75,10 +77,18 @@ def _converge(
         # SSNAL's gap falls about as 1 / σ², so it takes over at the σ that matches ADMM's gap.
         start = 1 / math.sqrt(min(max(monitor.gap, 1e-8), 1.0))
     elif start == COLD:
-        steps = min(WARM_UP_STEPS, monitor.steps_left)
-        monitor.check("admm", steps, Admm(problem, sigma).iterate(steps, monitor.pause))
+        _warm_up(problem, sigma, monitor)
     if not monitor.finished:
         ssnal(problem, start * sigma, monitor)
+
+
+def _warm_up(problem: Problem, sigma: float, monitor: Monitor) -> None:
+    admm = Admm(problem, sigma)
+    for most in (WARM_UP_STEPS, CLOSING_STEPS):
+        steps = min(most, monitor.steps_left)
+        found = monitor.check("admm", steps, admm.iterate(steps, monitor.pause))
+        if monitor.finished or not (monitor.settled and found.complementarity > 0):
+            return
 
 
 def _sift(problem: Problem, sigma: float, monitor: Monitor) -> bool:

@@ -5,8 +5,8 @@ from distsolve._solvers.newton import Newton
 from distsolve._solvers.problem import GREATEST_SIGMA, Block, Problem
 
 # σ's growth from round to round. Faster growth saves rounds and spends as much in Newton steps,
-# unless the last round showed that edges have stopped changing sides.
-GROWTH, EASY_GROWTH = 3.0, 9.0
+# unless the last round took a single step or left the clusters settled.
+GROWTH, EASY_GROWTH, SETTLED_GROWTH = 3.0, 9.0, 30.0
 # A round ends once the gradient's share of the gap is below this multiple of ‖P − Z‖² / σ. That
 # share overstates φ's distance from its minimum a hundredfold, being mostly in stiff directions.
 LOOSENESS = 12.0
@@ -21,7 +21,8 @@ FUSED_WITHIN = 1.05
 MOST_IDLE_ROUNDS = 8
 
 
-def ssnal(problem: Problem, sigma: float, monitor: Monitor) -> None:
+def ssnal(problem: Problem, sigma: float, monitor: Monitor, resumed: bool = False) -> None:
+    """If `resumed`, the first round was begun earlier, so its few steps say nothing."""
     newton, best, idle = Newton(problem), float("inf"), 0
     while not monitor.finished and idle < MOST_IDLE_ROUNDS:
         if monitor.settled:
@@ -37,9 +38,9 @@ def ssnal(problem: Problem, sigma: float, monitor: Monitor) -> None:
         problem.blocks.queue(_update_multiplier, sigma)
         gap = monitor.check("ssnal", steps, cg_steps).gap
         best, idle = (gap, 0) if gap < best else (best, idle + 1)
-        growth = (
-            1 / GROWTH if not solved else EASY_GROWTH if steps == 1 or monitor.settled else GROWTH
-        )
+        easy, resumed = steps == 1 and not resumed, False
+        growth = SETTLED_GROWTH if monitor.settled else EASY_GROWTH if easy else GROWTH
+        growth = growth if solved else 1 / GROWTH
         sigma = min(sigma * growth, GREATEST_SIGMA)
 
 
