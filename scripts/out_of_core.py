@@ -25,10 +25,8 @@ BLOBS, BLOB_COLUMNS, BLOB_SPREAD = 20, 128, 2.0
 # Points of one blob are about 2 x 128 apart, squared, so this gives weights near 0.4.
 BLOB_PHI = 0.004
 MEMORY_SLACK, TIME_FACTOR = 1.1, 4
-# The job is killed at this share of its time, and saves this many checkpoints in a whole run.
-KILLED_AT, CHECKPOINTS = 0.7, 10
-# The rest of the work, the work since the last checkpoint, and starting again.
-RESUMED_SHARE = 0.6
+# Shares of a whole run's time. Resuming redoes the work since the last checkpoint, and start-up.
+KILLED_AT, RESUMED_SHARE = 0.7, 0.6
 QUICK_POINTS = 2000
 
 
@@ -104,9 +102,8 @@ def limited(job: Job, args: Namespace) -> list[tuple]:
 
 def resumed(job: Job, args: Namespace) -> list[tuple]:
     whole, _ = job.run("whole", "whole.zarr")
-    flags = "--resume", "--overwrite", "--checkpoint-every", whole.seconds / CHECKPOINTS
-    killed, _ = job.run("killed", "resumed.zarr", *flags, kill_after=KILLED_AT * whole.seconds)
-    rest, row = job.run("resumed", "resumed.zarr", *flags)
+    killed, _ = job.run("killed", "resumed.zarr", "--resume", kill_after=KILLED_AT * whole.seconds)
+    rest, row = job.run("resumed", "resumed.zarr", "--resume")
     return [
         ("ended by SIGKILL", killed.status == -signal.SIGKILL, "=", True),
         ("resumed time over the whole time", rest.seconds / whole.seconds, "≤", RESUMED_SHARE),

@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 
 Row = dict[str, Any]
 
+STATUS = Path("/proc/self/status")
 SHARES = "compute", "waiting", "I/O", "driver"
 # A quick run keeps this many cases of an experiment, steps of a path, and points at most.
 QUICK_CASES, QUICK_STEPS, QUICK_POINTS = 2, 3, 2000
@@ -98,10 +99,9 @@ def measure(case: Case) -> Row:
             for _ in range(case.repeats - 1):
                 solve(points, graph, case.gammas)
             path = solve(points, graph, case.gammas)
-        seconds, peak = time.perf_counter() - started, _peak_mb()
-        worker_peaks = (
-            list(client.run(_peak_mb, workers=[*client.nthreads()]).values()) if client else []
-        )
+        seconds, peak = time.perf_counter() - started, _peak_mb(STATUS.read_text())
+        statuses = client.run(STATUS.read_text, workers=[*client.nthreads()]) if client else {}
+        worker_peaks = [_peak_mb(status) for status in statuses.values()]
 
     solves, results = case.repeats * len(path), list(path)
     lines = [line for result in results for line in result.history]
@@ -141,13 +141,13 @@ def _client(case: Case, stack: ExitStack) -> "Client | None":
         some = dict(sorted(client.nthreads().items())[: case.workers])
         client.nthreads = lambda: some  # type: ignore[method-assign, misc, assignment]
     # A worker outlives the case, so its peak is set back to its present size.
-    client.run(lambda: Path("/proc/self/clear_refs").write_text("5"))
+    client.run(STATUS.with_name("clear_refs").write_text, "5")
     return client
 
 
-def _peak_mb() -> float:
+def _peak_mb(status: str) -> float:
     """Unlike ru_maxrss, this leaves out the size of the process that started this one."""
-    kibibytes = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]
+    kibibytes = re.findall(r"VmHWM:\s*(\d+)", status)[0]
     return 1024 * int(kibibytes) / bench.MB
 
 

@@ -1,0 +1,75 @@
+import csv
+import json
+import runpy
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import distsolve
+from graphs.datasets import unbalanced_gaussians
+
+SCRIPTS = Path(__file__).parents[2] / "scripts"
+
+
+@pytest.fixture
+def run(tmp_path):
+    """Run a benchmark at its quick size, and return its tables."""
+
+    def run(script, flags):
+        command = [sys.executable, SCRIPTS / script, "--quick", "--json", "t.json", *flags.split()]
+        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=900)
+        assert done.returncode == 0, done.stderr
+        assert done.stdout.startswith("Hardware: ")
+        tables = json.loads((tmp_path / "t.json").read_text())["tables"]
+        gaps = [row["met"] for row in tables["Targets"] if "verified gap" in row["figure"]]
+        assert set(gaps) == {True}
+        return tables
+
+    return run
+
+
+def test_the_certificate_agrees_and_is_not_fooled():
+    bench = runpy.run_path(str(SCRIPTS / "bench.py"))
+    points, _ = bench["shuffled"]("shells", 300)
+    result = distsolve.solve(points, bench["neighbor_graph"](points), 0.5)
+    assert bench["verified_gap"](points, result) == pytest.approx(result.gap, rel=1e-3, abs=1e-12)
+    for wrong in ({"centroids": points}, {"dual": 3 * result.dual}, {"gamma": 0.4}):
+        assert bench["verified_gap"](points, replace(result, **wrong)) > 1e-4
+
+
+def test_main_job(run):
+    figures = {row["figure"]: row["measured"] for row in run("main_job.py", "")["Targets"]}
+    workers = "with --workers 2, peak MB of "
+    assert figures[workers + "all processes"] > figures[workers + "the largest process"] > 50
+    assert "1,000 to 10,000 points, ratio of memory" in figures
+
+
+def test_peers(run, tmp_path):
+    np.savetxt(tmp_path / "u.gz", 1e5 * unbalanced_gaussians(300)[0])
+    flags = "--only shells-20k shells-path unbalance --unbalance u.gz --plot p.png"
+    rows = {(row["work"], row["solver"]): row for row in run("peers.py", flags)["Solvers"]}
+    assert 0 <= rows["shells-20k", "Clarabel"]["error"] < 1e-5
+    assert "missed the tolerance" in rows["shells-20k", "AMA"]["note"]
+    assert ("unbalance", "SSNAL, one core") in rows
+    assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_scaling(run, tmp_path):
+    tables = run("scaling.py", "--out s --only blocks overhead")
+    two, four = tables["blocks"]
+    assert 0 < two["halo kB per CG step"] < four["halo kB per CG step"]
+    with open(tmp_path / "s/scaling.csv") as file:
+        assert [row["workers"] for row in csv.DictReader(file)] == ["0", "0", "0", "2"]
+    written = {path.name for path in (tmp_path / "s").iterdir()}
+    assert written == {"blocks.png", "overhead.png", "scaling.csv", "scaling.md"}
+
+
+def test_out_of_core(run):
+    rows = run("out_of_core.py", "--only wide resume")["Runs"]
+    assert [row["run"] for row in rows] == ["unlimited", "limit 1GB", "whole", "killed", "resumed"]
+    assert rows[1]["true groups"]
+    assert rows[4]["clusters"] == rows[2]["clusters"]
