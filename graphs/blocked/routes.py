@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+from graphs.blocked.heaps import shrink_thread_heaps
 from graphs.blocked.pipeline import Pipeline
 from graphs.blocked.plan import UNLIMITED_TASK_BYTES, Needs
 from graphs.blocked.tasks import Runner, Threads, Workers
@@ -33,6 +34,7 @@ def in_threads(needs: Needs, limit: int, parent: PathLike | None) -> Pipeline | 
         return None
     if (least := needs.driver() + needs.least_task) > spare:
         raise refusal(limit, min(least, whole) - spare, _work(needs))
+    shrink_thread_heaps()
     spare -= needs.driver()
     threads = Threads(min(cores, spare // needs.least_task))
     plan = needs.plan(spare / threads.count, threads.count)

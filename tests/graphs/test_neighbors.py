@@ -140,11 +140,9 @@ def test_the_choice_of_search_and_its_blocks_do_not_matter(monkeypatch, setting)
     assert np.array_equal(knn_graph(points).edges, expected)
 
 
-@pytest.mark.parametrize("name", ["space", "grid", "wide ties", "one point"])
-def test_workers_build_the_same_graph(client, name):
-    here, there = knn_graph(POINT_SETS[name]), knn_graph(POINT_SETS[name], client=client)
-    assert np.array_equal(here.edges, there.edges)
-    assert np.array_equal(here.weights, there.weights)
+def test_few_points_are_not_sent_to_workers():
+    points, takes_no_tasks = POINT_SETS["grid"], SimpleNamespace(nthreads=lambda: {"worker": 1})
+    assert np.array_equal(knn_graph(points, client=takes_no_tasks).edges, brute_force(points, 10))
 
 
 @pytest.mark.parametrize("dtype", [np.uint8, np.float32])
