@@ -91,8 +91,8 @@ class Inputs:
     masses: NDArray[np.float64] | None
 
     @classmethod
-    def checked(cls, points: Any, graph: Graph, sample_weight: Any) -> "Inputs":
-        rows = open_points(points)
+    def checked(cls, points: Any, graph: Graph, sample_weight: Any, options: Options) -> "Inputs":
+        rows = open_points(points, memory_limit=options.limit, scratch=options.scratch)
         n, d = rows.shape
         if not isinstance(graph, Graph):
             raise InputError(f"graph must be a distsolve.Graph, not {type(graph).__name__}")

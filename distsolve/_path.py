@@ -105,7 +105,7 @@ def solve_path(
         callback=callback,
     )
     given, n_steps = _checked_gammas(gammas), check_count("n_steps", n_steps)
-    inputs = Inputs.checked(points, graph, sample_weight)
+    inputs = Inputs.checked(points, graph, sample_weight, options)
     if keep_duals is None:
         size = 8 * (len(given) if given else n_steps) * len(graph.edges) * inputs.points.shape[1]
         keep_duals = out is None and size < DUAL_BYTES

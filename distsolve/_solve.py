@@ -131,7 +131,7 @@ def solve(
         )
         return Result(centroids, labels, dual, len(first_rows), graph=graph, **solved.fields)
 
-    with Job(Inputs.checked(points, graph, sample_weight), options, gamma=gamma) as job:
+    with Job(Inputs.checked(points, graph, sample_weight, options), options, gamma=gamma) as job:
         if isinstance(job.earlier, Result) and job.earlier.converged:
             with job.finishing():
                 return job.earlier

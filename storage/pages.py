@@ -19,7 +19,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from storage.budget import resident_bytes, trim_heap
+from storage.budget import resident_bytes, shrink_thread_heaps, trim_heap
 from storage.errors import InputError
 
 # Smaller arrays stay on the heap, where they cost less than their share of a mapping.
@@ -119,6 +119,7 @@ class Pager:
     def __init__(self, paging: Paging) -> None:
         self._paging = paging
         self._idle: set[PageFile] = set()
+        shrink_thread_heaps()
 
     def new_file(self) -> PageFile:
         return PageFile(self._paging.folder)

@@ -79,7 +79,9 @@ def run_job(
     replace_labels = args.overwrite or (args.resume and absolute(args.out).exists())
     check_labels(args.labels, args.out, replace_labels, inputs)
 
-    points = open_points(args.input, columns=args.columns)
+    points = open_points(
+        args.input, columns=args.columns, memory_limit=args.memory_limit, scratch=args.scratch
+    )
     n = points.shape[0]
     if limit := parse_limit(args.memory_limit):
         # Before the graph, which may take hours, is built for nothing.

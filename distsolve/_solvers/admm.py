@@ -21,7 +21,7 @@ CHECK_EVERY = 10
 # ADMM converges once its weights stop changing, so from this many checks on they change only when
 # the number of checks has doubled.
 FREE_CHECKS = 64
-# σ halves when stationarity is this many times the rest of the gap.
+# σ halves when the dual residual is this many times the primal one.
 IMBALANCE = 10.0
 # A fused edge wants a large σ. An unfused one has curvature r / ‖jump‖ across its jump and none
 # along it, and this share of that takes a third of the steps of one σ for all. The other norms
@@ -60,12 +60,16 @@ class Admm:
             gaps.append(found.gap)
             slowest = 10 ** (WINDOW * CHECK_EVERY / patience)
             slow = len(gaps) > 2 * WINDOW and gaps[-1] * slowest > gaps[-1 - WINDOW]
+            # Until the gap is below 1, snapping decides it, and it says little of progress.
+            slow = slow and (found.gap < 0.5 or len(gaps) * CHECK_EVERY > patience)
             if monitor.finished or (slow and patience < math.inf):
                 return
             if len(gaps) < FREE_CHECKS or len(gaps).bit_count() == 1:
                 lean = 1.0 if self._smooth else IMBALANCE
-                rise = found.complementarity > lean * found.stationarity
-                fall = found.stationarity > IMBALANCE * found.complementarity
+                # The rest of the gap, and all that snapping added, is from BX being far from U.
+                dual = found.unsnapped_stationarity
+                primal = found.complementarity + max(found.stationarity - dual, 0.0)
+                rise, fall = primal > lean * dual, dual > IMBALANCE * primal
                 if rise or fall or self._smooth:
                     self._weigh(self._sigma * (2 if rise else 0.5 if fall else 1), True)
 

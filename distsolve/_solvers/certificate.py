@@ -46,6 +46,7 @@ class Snapped:
             graph.tails, graph.heads, block.fused[: graph.n_interior], own
         )
         self.x = block.site.zeros(block.x.shape)
+        self._unsnapped = block.loss.conjugate_gap(block.gradient)
         block.site.share(graph.halo, self.labels)
 
     def border(self) -> Border:
@@ -74,11 +75,11 @@ class Snapped:
         centres.take(self.labels[:n], axis=0, out=self.x[:n], mode="clip")
         block.site.share(block.graph.halo, self.x)
 
-    def measure(self) -> tuple[float, float, float, float]:
+    def measure(self) -> tuple[float, ...]:
         block = self.block
         loss = block.loss.gradient(self.x, block.gradient)
         penalty, excess = edges.measure(block.edges, self.x, block.z, block.gradient)
-        return loss, penalty, block.loss.conjugate_gap(block.gradient), excess
+        return loss, penalty, block.loss.conjugate_gap(block.gradient), excess, self._unsnapped
 
     def adopt(self) -> None:
         self.block.x[:] = self.x
@@ -86,13 +87,17 @@ class Snapped:
 
 @dataclass(frozen=True)
 class Certificate:
-    """The snapped point, its objective, and the two parts of its distance from the dual bound."""
+    """The snapped point, its objective, and the two parts of its distance from the dual bound.
+
+    `unsnapped_stationarity` is that of the solver's own x, at its last step of the dual.
+    """
 
     snapped: Parts[Snapped]
     loss: float
     penalty: float
     stationarity: float
     complementarity: float
+    unsnapped_stationarity: float
 
     @property
     def objective(self) -> float:

@@ -55,8 +55,7 @@ def _last_fusion(problem: Problem, pause: Pause) -> tuple[float, float]:
     """
     problem.blocks.queue(_fuse_all)
     fused = certify(problem).objective
-    variation = problem.mean_jump * problem.mean_weight * problem.n_edges
-    gamma = guess = 2 * fused / variation
+    gamma = guess = 2 * fused / (problem.mean_jump * problem.mean_weight * problem.n_edges)
     for _ in range(MOST_SEARCHES):
         gamma = min(gamma * CLEARANCE, problem.greatest_gamma / CLEARANCE**2)
         monitor = Monitor(

@@ -35,3 +35,9 @@ class SquaredDistance:
         means, totals = np.zeros((count, x.shape[1])), np.zeros(count)
         rows.group_means(width_of(x.shape[1]), x, self.masses, labels, totals, means)
         return means, totals
+
+    def moments(self) -> tuple[Doubles, Doubles, Doubles]:
+        """The mean point, the total mass and the loss at that mean, each with one row."""
+        mean, mass = self.means(self.points, np.zeros(len(self.masses), np.int32), 1)
+        offsets = self.points - mean
+        return mean, mass, np.einsum("i,ij,ij->", self.masses, offsets, offsets).reshape(1) / 2

@@ -15,6 +15,8 @@ from distsolve._solvers.ssnal import ssnal
 # The natural σ is a radius over a jump. Below 1 the masses decide instead, and at the upper end
 # everything has long fused.
 SIGMA_RANGE = 1.0, 1e7
+# Past this multiple of the γ that fuses the bulk, only weak edges are left to feel a larger one.
+BEYOND_BULK = 10.0
 # The multiples of the natural σ at which Newton starts: after the warm-up, from the solution for a
 # nearby γ, and from that of the contracted problem. The better the start, the larger σ can be.
 COLD, WARM, SIFTED = 3.0, 10.0, 100.0
@@ -26,7 +28,7 @@ WARM_UP_STEPS = 3
 CLOSING_STEPS = 9
 # The ADMM steps that cost as much as Newton needs for a tenfold smaller gap, on wide data, where
 # its preconditioner is scalar. ADMM goes on for as long as it does better than that.
-WIDE_PATIENCE, WIDE_POLYHEDRAL_PATIENCE = 300, 2000
+PATIENCE, POLYHEDRAL_PATIENCE = 300, 2000
 # Contraction pays if it leaves at most this share of the edges.
 WORTH_CONTRACTING = 0.5
 # The contracted answer is only a start, so its gap may be this many times the tolerance.
@@ -51,13 +53,14 @@ def minimize(
         monitor.check(method, 0, 0)
         return
     low, high = SIGMA_RANGE
-    sigma = min(max(gamma * problem.mean_weight / problem.mean_jump, low), high)
+    felt = min(gamma, BEYOND_BULK * problem.bulk_gamma)
+    sigma = min(max(felt * problem.mean_weight / problem.mean_jump, low), high)
     if method == "ama":
         ama(problem, monitor)
     elif method == "admm":
         Admm(problem, stage.sigma if stage else sigma, warm).run(monitor)
     elif stage and stage.name == "ssnal":
-        ssnal(problem, stage.sigma, monitor, resumed=True)
+        _newton(problem, sigma, stage.sigma, monitor, resumed=True)
     elif stage or not warm:
         _converge(problem, sigma, COLD, monitor, stage)
     else:
@@ -70,16 +73,36 @@ def _converge(
 ) -> None:
     """ADMM for as long as it pays, then SSNAL from `start` times the natural σ."""
     if problem.columns > WIDEST_UNROLLED:
-        smooth, warm = isinstance(problem.norm, L2), start > COLD
-        first = stage.sigma if stage else sigma * math.sqrt(start) if warm and smooth else sigma
-        patience = WIDE_PATIENCE if smooth else WIDE_POLYHEDRAL_PATIENCE
-        Admm(problem, first, warm or stage is not None).run(monitor, patience)
-        # SSNAL's gap falls about as 1 / σ², so it takes over at the σ that matches ADMM's gap.
-        start = 1 / math.sqrt(min(max(monitor.gap, 1e-8), 1.0))
+        warm = start > COLD
+        rises = warm and isinstance(problem.norm, L2)
+        first = stage.sigma if stage else sigma * math.sqrt(start) if rises else sigma
+        start = _admm_while_it_pays(problem, first, warm or stage is not None, monitor)
     elif start == COLD:
         _warm_up(problem, sigma, monitor)
-    if not monitor.finished:
-        ssnal(problem, start * sigma, monitor)
+    _newton(problem, sigma, start * sigma, monitor)
+
+
+def _newton(
+    problem: Problem, natural: float, sigma: float, monitor: Monitor, resumed: bool = False
+) -> None:
+    """SSNAL, with spells of ADMM, each more patient than the last, whenever Newton is stuck.
+
+    On a long chain of points, Newton can only move the end of a cluster by one edge a step.
+    """
+    patience = 1.0
+    while not monitor.finished and ssnal(problem, sigma, monitor, resumed):
+        sigma = natural * _admm_while_it_pays(problem, natural, True, monitor, patience)
+        patience *= 4
+
+
+def _admm_while_it_pays(
+    problem: Problem, sigma: float, warm: bool, monitor: Monitor, patience: float = 1.0
+) -> float:
+    """Returns the multiple of the natural σ at which SSNAL should take over."""
+    patience *= PATIENCE if isinstance(problem.norm, L2) else POLYHEDRAL_PATIENCE
+    Admm(problem, sigma, warm).run(monitor, patience)
+    # SSNAL's gap falls about as 1 / σ², so this is the σ that matches ADMM's gap.
+    return 1 / math.sqrt(min(max(monitor.gap, 1e-8), 1.0))
 
 
 def _warm_up(problem: Problem, sigma: float, monitor: Monitor) -> None:

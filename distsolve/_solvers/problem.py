@@ -93,6 +93,9 @@ class Block:
         variation = np.einsum("i,i->", weights, self.jump_lengths())
         return graph.n_nodes, graph.n_edges, float(weights.sum()), float(variation)
 
+    def moments(self) -> tuple[Doubles, Doubles, Doubles]:
+        return self.loss.moments()
+
     def loads(self, weights: Doubles | None = None) -> Doubles:
         """Each node's total weight of edges over its mass. Ghosts' arrive with the next round."""
         graph = self.graph
@@ -109,8 +112,9 @@ class Block:
 class Problem:
     """The blocks, with what the driver knows of them.
 
-    `mean_weight` and `mean_jump` are over the edges of the original data, and `offset` is the part
-    of the objective that contracting the graph has made constant.
+    `mean_weight` and `mean_jump` are over the edges of the original data. `bulk_gamma` is about
+    where well-joined data would fuse entirely. `offset` is the part of the objective that
+    contracting the graph has made constant.
     """
 
     blocks: Parts[Block]
@@ -120,6 +124,7 @@ class Problem:
     n_edges: int
     mean_weight: float
     mean_jump: float
+    bulk_gamma: float
     offset: float = 0.0
 
     @property
@@ -132,4 +137,7 @@ class Problem:
         blocks.run(Block.restart)
         nodes, count, weight, variation = blocks.sum(Block.totals)
         means = weight / max(count, 1), variation / (weight or 1)
-        return cls(blocks, norm, columns, nodes, count, *means)
+        centres, masses, spreads = map(np.concatenate, zip(*blocks.run(Block.moments), strict=True))
+        between = SquaredDistance(centres, masses).moments()[2]
+        bulk_gamma = 2 * float(spreads.sum() + between.sum()) / (variation or 1)
+        return cls(blocks, norm, columns, nodes, count, *means, bulk_gamma)

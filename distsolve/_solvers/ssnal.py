@@ -14,16 +14,22 @@ LOOSENESS = 12.0
 NEGLIGIBLE = 0.1
 # A round that needs more steps than this had too large a σ for where it started.
 MOST_STEPS = 30
+# Newton is stuck after this many of those, unless the gap is so small that rounding is to blame.
+MOST_FAILURES = 2
+ROUNDING_GAP = 1e-11
 # The dual of a fused edge may end on its ball's surface, and then v stays just outside for ever. So
 # an edge counts as fused up to this multiple of its radius: a jump well below what σ resolves.
 FUSED_WITHIN = 1.05
-# After this many rounds without a better gap, rounding has the last word.
+# It also stops after this many rounds without a better gap.
 MOST_IDLE_ROUNDS = 8
 
 
-def ssnal(problem: Problem, sigma: float, monitor: Monitor, resumed: bool = False) -> None:
-    """If `resumed`, the first round was begun earlier, so its few steps say nothing."""
-    newton, best, idle = Newton(problem), float("inf"), 0
+def ssnal(problem: Problem, sigma: float, monitor: Monitor, resumed: bool = False) -> bool:
+    """Go on while that helps, and say whether Newton got stuck short of the limits of rounding.
+
+    If `resumed`, the first round was begun earlier, so its few steps say nothing.
+    """
+    newton, best, idle, failures = Newton(problem), float("inf"), 0, 0
     while not monitor.finished and idle < MOST_IDLE_ROUNDS:
         if monitor.settled:
             monitor.adopt_snapped()
@@ -41,7 +47,11 @@ def ssnal(problem: Problem, sigma: float, monitor: Monitor, resumed: bool = Fals
         easy, resumed = steps == 1 and not resumed, False
         growth = SETTLED_GROWTH if monitor.settled else EASY_GROWTH if easy else GROWTH
         growth = growth if solved else 1 / GROWTH
+        failures += not solved
+        if failures == MOST_FAILURES and best > ROUNDING_GAP:
+            return not monitor.finished
         sigma = min(sigma * growth, GREATEST_SIGMA)
+    return not monitor.finished and best > ROUNDING_GAP
 
 
 def _update_multiplier(block: Block, sigma: float) -> None:

@@ -2,13 +2,12 @@
 
 from typing import TYPE_CHECKING
 
-from graphs.blocked.heaps import shrink_thread_heaps
 from graphs.blocked.pipeline import Pipeline
 from graphs.blocked.plan import UNLIMITED_TASK_BYTES, Needs
 from graphs.blocked.tasks import Runner, Threads, Workers
 from graphs.cores import allowed_cores
 from graphs.search.exact import TREE_COLUMNS
-from storage.budget import refusal, spare_bytes
+from storage.budget import refusal, shrink_thread_heaps, spare_bytes
 from storage.errors import InputError
 from storage.points import Points
 from storage.scratch import new_scratch, shared_scratch, workers_blind_to

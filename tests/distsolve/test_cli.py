@@ -143,7 +143,8 @@ def test_not_converged(run):
     ],
 )
 def test_bad_input_stops_before_any_work(run, flags, message):
-    status, out, err = run(f"{CLUSTER_PAIRS} --json {flags}")
+    with dask.config.set({"distributed.comm.timeouts.connect": "0.2s"}):
+        status, out, err = run(f"{CLUSTER_PAIRS} --json {flags}")
     assert (status, out) == (2, "")
     assert message in err.splitlines()[-1]
     assert "finding neighbours" not in err

@@ -47,8 +47,8 @@ def test_matches_cvxpy(norm, method, d, optimum, verify):
 
 @pytest.mark.parametrize("norm", NORMS)
 def test_newton_finishes_wide_data(norm, verify, monkeypatch):
-    monkeypatch.setattr("distsolve._solvers.methods.WIDE_PATIENCE", 1)
-    monkeypatch.setattr("distsolve._solvers.methods.WIDE_POLYHEDRAL_PATIENCE", 1)
+    monkeypatch.setattr("distsolve._solvers.methods.PATIENCE", 1)
+    monkeypatch.setattr("distsolve._solvers.methods.POLYHEDRAL_PATIENCE", 1)
     points, graph = cloud(d=9)
     result = solve(points, graph, 1.0, norm=norm, tol=1e-11, n_blocks=2)
     verify(points, result)
@@ -309,3 +309,18 @@ def test_bad_input(change, message):
     arguments = {"points": np.eye(3), "graph": Graph([(0, 1), (1, 2)]), "gamma": 1}
     with pytest.raises(InputError, match=message):
         solve(**arguments | change, callback=lambda line: pytest.fail("work began"))
+
+
+@pytest.mark.parametrize("method", ["ssnal", "admm"])
+def test_a_long_chain(method, verify):
+    points = np.random.default_rng(0).normal(size=(5000, 2)).cumsum(axis=0)
+    graph = Graph(np.column_stack([np.arange(4999), np.arange(1, 5000)]))
+    verify(points, solve(points, graph, 1e4, method=method))
+
+
+def test_a_gamma_far_beyond_the_bulk_takes_few_steps(verify):
+    points, graph = cloud(400, d=9)
+    weights = 10.0 ** -np.random.default_rng(0).exponential(3, len(graph.edges))
+    result = solve(points, Graph(graph.edges, weights), 1e12, norm=1)
+    verify(points, result)
+    assert sum(line.steps for line in result.history) < 300
