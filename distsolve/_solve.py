@@ -69,7 +69,7 @@ def solve(
     overwrite : bool, default False
         Let `out` replace an earlier result, and without `resume` an unfinished job too.
     checkpoint_every : float, optional
-        Seconds between checkpoints. By default, as few as keep them to a 15th of the time.
+        Seconds between checkpoints. By default 15 times as long as one takes, and at least 2.
     scratch : path, optional
         A folder for temporary files, which may be on each node's own disk.
     max_iter : int, optional

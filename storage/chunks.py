@@ -51,23 +51,13 @@ def create_group(folder: Path, attributes: dict[str, Any]) -> None:
         zarr.consolidate_metadata(store)
 
 
-def write_array(
-    path: Path,
-    rows: Any,
-    dimensions: Sequence[str],
-    dtype: DTypeLike,
-    *,
-    compress: bool = True,
-    chunk_bytes: int | None = None,
-) -> zarr.Array:
+def write_array(path: Path, rows: Any, dimensions: Sequence[str], dtype: DTypeLike) -> zarr.Array:
     """Copy anything with a shape and row slicing to a new zarr array, a few chunks at a time."""
     dtype = np.dtype(dtype)
     n_rows, *width = map(int, rows.shape)
-    chunk_rows = max(
-        1, min(n_rows, (chunk_bytes or CHUNK_BYTES) // (dtype.itemsize * math.prod(width)))
-    )
+    chunk_rows = max(1, min(n_rows, CHUNK_BYTES // (dtype.itemsize * math.prod(width))))
     # Indices shrink several times over; measured floats hardly at all.
-    compressors = [BloscCodec(cname="lz4", clevel=1)] if compress and dtype.kind in "iu" else []
+    compressors = [BloscCodec(cname="lz4", clevel=1)] if dtype.kind in "iu" else []
     array = zarr.create_array(
         LocalStore(path),
         shape=(n_rows, *width),

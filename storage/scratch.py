@@ -13,23 +13,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from storage.chunks import StoredArray, open_zarr, write_array
 from storage.errors import InputError
+from storage.raw import RawArray
 from storage.staging import PathLike, absolute, owned_folder
 
 if TYPE_CHECKING:
     from distributed import Client
 
 PREFIX = "distsolve-scratch"
-# Pieces are short, and each read takes whole chunks.
-CHUNK_BYTES = 2**19
 
 
 @dataclass(frozen=True)
 class StoredPiece:
     """Some rows of a scratch array, which any process that sees the folder can read."""
 
-    array: StoredArray
+    array: RawArray
     start: int
     stop: int
     dtype: np.dtype
@@ -42,7 +40,7 @@ class StoredPiece:
         start, stop, _ = rows.indices(len(self))
         if start >= stop:
             return np.empty((0, *self.row_shape), self.dtype)
-        raw = self.array[self.start + start : self.start + stop]
+        raw = self.array.read(self.start + start, self.start + stop)
         return raw.view(self.dtype).reshape(-1, *self.row_shape)
 
 
@@ -84,14 +82,7 @@ class Scratch:
         if self.folder is None or not count:
             return make(slice(0, count))
         first, path = make(slice(0, 1)), self.folder / uuid.uuid4().hex
-        raw = _RawRows((count, first.nbytes), make)
-        try:
-            write_array(
-                path, raw, ("row", "byte"), np.uint8, compress=False, chunk_bytes=CHUNK_BYTES
-            )
-        except OSError as error:
-            raise InputError(f"cannot write to {self.folder}: {error.strerror}") from error
-        array = StoredArray(open_zarr(path))  # type: ignore[arg-type]
+        array = RawArray.write(path, count, first.nbytes, make)
         return StoredPiece(array, 0, count, first.dtype, first.shape[1:])
 
     def subfolder(self) -> "Scratch":
@@ -101,17 +92,6 @@ class Scratch:
         inner = new_scratch(self.folder)
         inner._parent = self
         return inner
-
-
-@dataclass(frozen=True)
-class _RawRows:
-    """Rows as bytes, since zarr has no standard type for records."""
-
-    shape: tuple[int, int]
-    make: Callable[[slice], NDArray]
-
-    def __getitem__(self, rows: slice) -> NDArray[np.uint8]:
-        return np.ascontiguousarray(self.make(rows)).view(np.uint8).reshape(-1, self.shape[1])
 
 
 def read_pieces(pieces: Sequence[Piece]) -> NDArray:

@@ -18,6 +18,8 @@ from typing import Any
 CONNECT_SECONDS = 10.0
 # How long the driver waits for a reply before it asks whether the worker is still there.
 PATIENCE_SECONDS = 5.0
+# A shorter message is joined to its header, which saves a packet, and a longer one is not copied.
+ONE_WRITE_BYTES = 2**20
 _LENGTH = struct.Struct("<Q")
 
 
@@ -32,7 +34,9 @@ class Channel:
 
     def send(self, message: Any) -> None:
         body = pickle.dumps(message, protocol=pickle.HIGHEST_PROTOCOL)
-        self._transfer(self._link.send, _LENGTH.pack(len(body)) + body)
+        header = _LENGTH.pack(len(body))
+        for part in [header + body] if len(body) < ONE_WRITE_BYTES else [header, body]:
+            self._transfer(self._link.send, part)
 
     def receive(self) -> Any:
         (size,) = _LENGTH.unpack(self._transfer(self._link.recv_into, bytearray(_LENGTH.size)))

@@ -103,7 +103,7 @@ def _load(
         partition, norm = division.partition, NORMS[options.norm]
         executor = stack.enter_context(_executor(client, threads, partition.count, paging))
         each = deliveries(points, inputs.masses, graph, start, partition, incoming, team)
-        if allowance:
+        if allowance or client:
             trim_heap()
         residents = executor.sites.derive(Resident, each, partition.bounds, units, norm)
         del each

@@ -138,6 +138,6 @@ class Problem:
         nodes, count, weight, variation = blocks.sum(Block.totals)
         means = weight / max(count, 1), variation / (weight or 1)
         centres, masses, spreads = map(np.concatenate, zip(*blocks.run(Block.moments), strict=True))
-        between = SquaredDistance(centres, masses).moments()[2]
+        between = SquaredDistance(centres[masses > 0], masses[masses > 0]).moments()[2]
         bulk_gamma = 2 * float(spreads.sum() + between.sum()) / (variation or 1)
         return cls(blocks, norm, columns, nodes, count, *means, bulk_gamma)

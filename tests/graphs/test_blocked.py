@@ -146,7 +146,7 @@ def test_bad_points_are_named_and_leave_no_scratch(tiny_blocks, tmp_path, value,
 
 
 def spoil(folder, damage):
-    chunks = [path for path in folder.rglob("0") if path.is_file()]
+    chunks = [path for path in folder.rglob("*0") if path.is_file()]
     assert chunks
     for chunk in chunks:
         if damage == "missing":

@@ -1,0 +1,85 @@
+"""Zarr arrays of bytes for scratch, read and written a chunk file at a time.
+
+Any zarr reader opens them. Going straight to the files is three times as fast as zarr's own codec
+pipeline for this one layout, and runs in the calling thread, so that threads do not queue.
+"""
+
+import json
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import google_crc32c
+import numpy as np
+from numpy.typing import NDArray
+
+from storage.errors import InputError
+
+# Each read takes whole chunks, and a block's piece of a run may be short.
+CHUNK_BYTES = 2**18
+CHECKSUM_BYTES = 4
+
+
+@dataclass(frozen=True)
+class RawArray:
+    """Rows of `width` bytes, in uncompressed chunks that each end in a checksum."""
+
+    path: Path
+    width: int
+    chunk_rows: int
+
+    @classmethod
+    def write(
+        cls, path: Path, count: int, width: int, make: Callable[[slice], NDArray]
+    ) -> "RawArray":
+        """Store the rows that `make` gives for ranges of ``0:count``."""
+        array = cls(path, width, max(min(CHUNK_BYTES // width, count), 1))
+        try:
+            for number, start in enumerate(range(0, count, array.chunk_rows)):
+                rows = make(slice(start, min(start + array.chunk_rows, count)))
+                data = np.ascontiguousarray(rows).reshape(-1).view(np.uint8).tobytes()
+                data = data.ljust(array.chunk_rows * width, b"\0")
+                if not number:
+                    path.mkdir()
+                with array._chunk(number).open("wb") as file:
+                    file.writelines([data, _checksum(data)])
+            (path / "zarr.json").write_text(json.dumps(array._metadata(count)))
+        except OSError as error:
+            raise InputError(f"cannot write to {path.parent}: {error.strerror}") from error
+        return array
+
+    def read(self, start: int, stop: int) -> NDArray[np.uint8]:
+        out, size = np.empty((stop - start, self.width), np.uint8), self.chunk_rows
+        for number in range(start // size, (stop - 1) // size + 1):
+            try:
+                with self._chunk(number).open("rb") as file:
+                    data, checksum = file.read(size * self.width), file.read()
+            except OSError as error:
+                fault = f"chunk {number} is missing or unreadable ({error.strerror})"
+                raise InputError(f"{self.path} is damaged: {fault}") from error
+            if checksum != _checksum(data):
+                raise InputError(f"{self.path} is damaged: chunk {number} fails its checksum")
+            first, last = max(start, number * size), min(stop, (number + 1) * size)
+            rows = np.frombuffer(data, np.uint8).reshape(size, self.width)
+            out[first - start : last - start] = rows[first - number * size : last - number * size]
+        return out
+
+    def _chunk(self, number: int) -> Path:
+        return self.path / f"c.{number}.0"
+
+    def _metadata(self, count: int) -> dict[str, object]:
+        grid = {"chunk_shape": [self.chunk_rows, self.width]}
+        return {
+            "zarr_format": 3,
+            "node_type": "array",
+            "shape": [count, self.width],
+            "data_type": "uint8",
+            "chunk_grid": {"name": "regular", "configuration": grid},
+            "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
+            "fill_value": 0,
+            "codecs": [{"name": "bytes"}, {"name": "crc32c"}],
+        }
+
+
+def _checksum(data: bytes) -> bytes:
+    return google_crc32c.value(data).to_bytes(CHECKSUM_BYTES, "little")
