@@ -6,7 +6,6 @@ import math
 import uuid
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +16,7 @@ from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import LocalStore
 
 from storage.errors import InputError
+from storage.lazy import LazyRows
 from storage.staging import PathLike, absolute
 
 # Large enough to hide zarr's millisecond per chunk, small enough that a block of rows reads
@@ -75,27 +75,11 @@ def write_array(path: Path, rows: Any, dimensions: Sequence[str], dtype: DTypeLi
     return array
 
 
-@dataclass(frozen=True, eq=False)
-class StoredArray:
+class StoredArray(LazyRows):
     """A zarr array that reads on demand, and raises InputError rather than return wrong values."""
 
-    array: zarr.Array
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.array.shape
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.array.dtype
-
-    @property
-    def ndim(self) -> int:
-        return self.array.ndim
-
-    @property
-    def nbytes(self) -> int:
-        return math.prod(self.shape) * self.dtype.itemsize
+    def __init__(self, array: zarr.Array) -> None:
+        self.array, self.shape, self.dtype = array, array.shape, array.dtype
 
     @property
     def folder(self) -> Path | None:
@@ -103,11 +87,8 @@ class StoredArray:
         store = self.array.store
         return store.root / self.array.path if isinstance(store, LocalStore) else None
 
-    def __len__(self) -> int:
-        return self.shape[0]
-
-    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray:
-        return np.asarray(self[:], dtype=dtype)
+    def read(self, start: int, stop: int) -> NDArray:
+        return self[start:stop]
 
     def __getitem__(self, key: Any) -> NDArray:
         first = key[0] if isinstance(key, tuple) and key else key

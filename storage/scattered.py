@@ -1,12 +1,13 @@
 """An array in the user's row order, whose rows the blocks hold or have written, each its own."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import NDArray
 
+from storage.lazy import LazyRows
 from storage.scratch import Piece, Scratch
 
 # One row number in this many stays in memory, to find a range of rows without reading them all.
@@ -32,50 +33,29 @@ class Share:
         return cls(scratch.keep(numbers), kept, numbers[::MARK_SPACING].copy())
 
 
-@dataclass(eq=False)
-class ScatteredRows:
-    """Reads on demand. Rows that no block has are zero. `scratch` lives as long as this does."""
+class ScatteredRows(LazyRows):
+    """Rows that no block has are zero. `scratch` lives as long as this does."""
 
-    shares: Sequence[Share] = field(repr=False)
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    scratch: Scratch = field(repr=False)
-    _window: tuple[int, NDArray] | None = field(default=None, repr=False)
-
-    @property
-    def ndim(self) -> int:
-        return len(self.shape)
-
-    @property
-    def nbytes(self) -> int:
-        return int(np.prod(self.shape)) * self.dtype.itemsize
-
-    def __len__(self) -> int:
-        return self.shape[0]
-
-    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray:
-        return np.asarray(self._assemble(0, len(self)), dtype=dtype)
+    def __init__(self, shares: Sequence[Share], shape: tuple[int, int], scratch: Scratch) -> None:
+        self.shares, self.shape, self.scratch = shares, shape, scratch
+        self.dtype = np.dtype(np.float64)
+        self._window: tuple[int, NDArray] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The scratch folder may be gone by the time a pickle is opened.
         return np.asarray, (np.asarray(self),)
 
-    def __getitem__(self, key: Any) -> NDArray:
-        first, *rest = key if isinstance(key, tuple) and key else (key,)
-        if isinstance(first, int | np.integer):
-            row = range(len(self))[first]
-            return self[row : row + 1][0, *rest]
-        if not isinstance(first, slice) or first.step not in (None, 1):
-            return np.asarray(self)[key]
-        start, stop, _ = first.indices(len(self))
-        stop = max(start, stop)
-        origin, rows = self._window or (-1, np.empty(0))
-        if not 0 <= origin <= start <= stop <= origin + len(rows):
-            self._window = rows = None  # type: ignore[assignment]
-            ahead = WINDOW_BYTES * len(self) // max(self.nbytes, 1)
-            origin, rows = start, self._assemble(start, min(max(stop, start + ahead), len(self)))
-        self._window = (origin, rows) if stop < origin + len(rows) else None
-        return rows[start - origin : stop - origin, *rest].copy()
+    def read(self, start: int, stop: int) -> NDArray:
+        ahead = min(start + WINDOW_BYTES * len(self) // max(self.nbytes, 1), len(self))
+        window, self._window = self._window, None
+        if window is None or not window[0] <= start <= stop <= window[0] + len(window[1]):
+            del window
+            if stop >= ahead:
+                return self._assemble(start, stop)
+            window = start, self._assemble(start, ahead)
+        origin, rows = window
+        self._window = window if stop < origin + len(rows) else None
+        return rows[start - origin : stop - origin].copy()
 
     def _assemble(self, start: int, stop: int) -> NDArray:
         out = np.zeros((stop - start, *self.shape[1:]), self.dtype)

@@ -84,10 +84,10 @@ def kkt_residuals(layout: Layout, snapped: Parts[Snapped]) -> KKTResiduals:
 
 
 def _gather(layout: Layout, length: int, export: Callable[..., Share], *args: Any) -> Any:
-    shape, dtype = (length, layout.problem.columns), np.dtype(np.float64)
-    small = math.prod(shape) * dtype.itemsize < layout.small_bytes
+    shape = length, layout.problem.columns
+    small = 8 * math.prod(shape) < layout.small_bytes
     scratch = Scratch() if small else layout.scratch.subfolder()
-    array = ScatteredRows(layout.residents.run(export, scratch, *args), shape, dtype, scratch)
+    array = ScatteredRows(layout.residents.run(export, scratch, *args), shape, scratch)
     return array if scratch.folder else np.asarray(array)
 
 

@@ -21,7 +21,7 @@ from graphs.subgraph import Labels, Subgraph, join
 # cycle's work is a convergent series.
 TWICE_IF_CHEAPER_BY = 3.0
 # The Python in a visit costs as much as this many edges, however small the level is.
-VISIT_OVERHEAD = 3000
+VISIT_OVERHEAD = 5000
 # Merging within blocks cannot remove cut edges. Stop once it removes under a fifth of the nodes.
 LEAST_SHRINKAGE = 1.25
 

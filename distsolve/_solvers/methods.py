@@ -19,7 +19,7 @@ SIGMA_RANGE = 1.0, 1e7
 BEYOND_BULK = 10.0
 # The multiples of the natural σ at which Newton starts: after the warm-up, from the solution for a
 # nearby γ, and from that of the contracted problem. The better the start, the larger σ can be.
-COLD, WARM, SIFTED = 3.0, 10.0, 100.0
+COLD, WARM, SIFTED = 3.0, 10.0, 60.0
 # A solution is a useful start for a γ within this factor of its own.
 NEAR = 8.0
 # Where Newton steps are cheap, more ADMM steps than these cost as much as they save.
@@ -30,7 +30,7 @@ CLOSING_STEPS = 9
 # its preconditioner is scalar. ADMM goes on for as long as it does better than that.
 PATIENCE, POLYHEDRAL_PATIENCE = 300, 2000
 # Contraction pays if it leaves at most this share of the edges.
-WORTH_CONTRACTING = 0.5
+WORTH_CONTRACTING = 0.75
 # The contracted answer is only a start, so its gap may be this many times the tolerance.
 CONTRACTED_SLACK = 30.0
 
@@ -44,6 +44,12 @@ def minimize(
     """
     blocks = problem.blocks
     last_gamma = blocks.run(_gamma)[0]
+    if 0 < last_gamma < gamma and all(blocks.run(_all_fused)):
+        # Nothing is left to fuse, and a dual that proved so still does inside larger balls.
+        blocks.queue(_widen, last_gamma := gamma)
+        blocks.queue(Block.ascend, 0.0)
+        if monitor.check(method, 0, 0).gap <= monitor.tol:
+            return
     warm = last_gamma > 0 and last_gamma / NEAR <= gamma <= last_gamma * NEAR
     if last_gamma > 0 and not warm:
         blocks.run(Block.restart)
@@ -132,3 +138,11 @@ def _sift(problem: Problem, sigma: float, monitor: Monitor) -> bool:
 
 def _gamma(block: Block) -> float:
     return block.gamma
+
+
+def _all_fused(block: Block) -> bool:
+    return bool(block.fused.all())
+
+
+def _widen(block: Block, gamma: float) -> None:
+    block.gamma = gamma

@@ -17,8 +17,8 @@ from graphs.components import label_components
 from graphs.contraction import contract
 from graphs.partition import orientations
 
-# An edge whose dual is nearer than this to its ball's surface may be about to open, and is kept.
-MARGIN = 0.9
+# An edge whose dual reaches this share of its radius may be about to open, and is kept.
+MARGIN = 0.8
 
 
 class Sieve:

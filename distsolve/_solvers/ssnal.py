@@ -17,11 +17,11 @@ MOST_STEPS = 30
 # Newton is stuck after this many of those, unless the gap is so small that rounding is to blame.
 MOST_FAILURES = 2
 ROUNDING_GAP = 1e-11
+# It also stops after this many rounds without a better gap.
+MOST_IDLE_ROUNDS = 8
 # The dual of a fused edge may end on its ball's surface, and then v stays just outside for ever. So
 # an edge counts as fused up to this multiple of its radius: a jump well below what σ resolves.
 FUSED_WITHIN = 1.05
-# It also stops after this many rounds without a better gap.
-MOST_IDLE_ROUNDS = 8
 
 
 def ssnal(problem: Problem, sigma: float, monitor: Monitor, resumed: bool = False) -> bool:

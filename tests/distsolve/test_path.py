@@ -59,6 +59,14 @@ def test_steps_equal_single_solves_in_any_order(method, moons, verify):
         assert result.objective == pytest.approx(solve(points, graph, gamma).objective, rel=2e-6)
 
 
+def test_steps_after_full_fusion_cost_nothing(moons, verify):
+    points, graph = moons
+    path = solve_path(points, graph, [1e7, 2e7, 1e12], n_blocks=2)
+    assert path.n_clusters.tolist() == [1, 1, 1]
+    assert [line.steps for line in path[1].history + path[2].history] == [0, 0]
+    verify(points, path[2])
+
+
 def test_wide_data(verify):
     rng = np.random.default_rng(0)
     points = rng.normal(size=(300, 60)) + rng.normal(size=(3, 60))[rng.integers(3, size=300)]

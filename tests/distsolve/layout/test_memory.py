@@ -38,6 +38,7 @@ def test_paged_blocks_give_a_certified_answer(method, d, cramped, tmp_path, veri
     assert not isinstance(result.dual, np.ndarray)
     for key in (slice(300, 9000), -1, (slice(5), 0), [3, 1], slice(None, None, 7)):
         np.testing.assert_array_equal(result.dual[key], dual[key])
+    assert (2 * result.dual == dual + dual).all()
     copy = pickle.loads(pickle.dumps(result))
     del result
     gc.collect()
