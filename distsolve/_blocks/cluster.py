@@ -131,14 +131,20 @@ def check_client(client: object) -> None:
         raise InputError(f"the client is {client.status}")
 
 
-def await_workers(client: Client, expected: int = 1) -> dict[str, int]:
-    """Each worker's threads, once there are as many as expected or it is no use waiting."""
-    started = time.monotonic()
+def await_workers(
+    client: Client, expected: float = 1, patience: float = STRAGGLER_SECONDS
+) -> dict[str, int]:
+    """Each worker's threads, once `expected` are there or none has come for `patience` seconds."""
+    started = changed = time.monotonic()
+    threads: dict[str, int] = {}
     while True:
-        threads, waited = client.nthreads(), time.monotonic() - started
-        if len(threads) >= expected or (threads and waited > STRAGGLER_SECONDS):
+        present, now = client.nthreads(), time.monotonic()
+        if present != threads:
+            threads, changed = present, now
+        late = now > started + WORKER_WAIT_SECONDS
+        if len(threads) >= expected or (threads and (late or now > changed + patience)):
             return dict(sorted(threads.items()))
-        if waited > WORKER_WAIT_SECONDS:
+        if late:
             raise ConnectionError(
                 f"the cluster has had no worker for {WORKER_WAIT_SECONDS:g} seconds"
             )

@@ -1,6 +1,7 @@
 """The dask client that the flags ask for."""
 
 import logging
+import math
 import signal
 import time
 from argparse import Namespace
@@ -18,8 +19,6 @@ if TYPE_CHECKING:
     from distributed import Client
 
 LOOPBACK = "127.0.0.1"
-# A job script starts workers just before the command, and they may import from a slow file system.
-WORKER_WAIT_SECONDS = 120
 # Workers launched together join a second or two apart, and blocks go only to those already there.
 SETTLE_SECONDS = 3.0
 POLL_SECONDS = 0.1
@@ -108,14 +107,9 @@ def _await_file(path: Path) -> None:
 
 def _settled_workers(client: "Client") -> dict[str, int]:
     """Each worker's threads, once there are workers and they have stopped arriving."""
-    started = changed = time.monotonic()
-    threads: dict[str, int] = {}
-    while (now := time.monotonic()) < started + WORKER_WAIT_SECONDS:
-        if (present := client.nthreads()) != threads:
-            threads, changed = present, now
-        elif threads and now > changed + SETTLE_SECONDS:
-            break
-        time.sleep(POLL_SECONDS)
-    if not threads:
-        raise InputError(f"no worker joined the scheduler within {WORKER_WAIT_SECONDS} seconds")
-    return threads
+    from distsolve._blocks.cluster import await_workers
+
+    try:
+        return await_workers(client, math.inf, SETTLE_SECONDS)
+    except ConnectionError as error:
+        raise InputError(f"no worker joined the scheduler: {error}") from None

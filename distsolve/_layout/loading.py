@@ -15,7 +15,7 @@ from distsolve._blocks.threads import ThreadExecutor
 from distsolve._kernels.penalties import NORMS
 from distsolve._kernels.vectors import Doubles
 from distsolve._layout.division import Division, divide, survey
-from distsolve._layout.memory import METIS_EDGE_BYTES, STATE_OVER_WORKING, Allowance, working_bytes
+from distsolve._layout.memory import STATE_OVER_WORKING, Allowance, working_bytes
 from distsolve._layout.scatter import Iterate, Resident, blocks_of, deliveries
 from distsolve._layout.units import Units
 from distsolve._options import MOST_BLOCKS, Inputs, Options
@@ -98,7 +98,7 @@ def _load(
         if allowance and paged:
             division, paging = _fit(inputs, sample, count, threads, team, allowance, options)
         else:
-            metis = allowance is None or METIS_EDGE_BYTES * m < allowance.driver_spare
+            metis = allowance is None or allowance.fits_metis(m)
             division = divide(points, graph, sample, count, team, metis)
         partition, norm = division.partition, NORMS[options.norm]
         executor = stack.enter_context(_executor(client, threads, partition.count, paging))
@@ -171,7 +171,7 @@ def _fit(
         max(threads.values()),
         sum(threads.values()),
     )
-    metis = METIS_EDGE_BYTES * len(graph.edges) < allowance.driver_spare
+    metis = allowance.fits_metis(len(graph.edges))
     for _ in range(MOST_DIVISIONS):
         count = min(math.ceil(count / total) * total, MOST_BLOCKS)
         division = divide(points, graph, sample, count, team, metis)

@@ -54,6 +54,9 @@ class Allowance:
     def driver_threads(self, most: int) -> int:
         return min(most, max(self.driver_spare // RUN_BYTES, 1))
 
+    def fits_metis(self, m: int) -> bool:
+        return METIS_EDGE_BYTES * m < self.driver_spare
+
     def block_bytes(self, threads: int) -> float:
         return WORKING_SHARE * self.host_spare / threads
 

@@ -6,10 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from distsolve._kernels.vectors import Doubles
-from storage.errors import InputError
-
-# The data's extent must lie between these for float64 to hold the objective.
-LEAST_EXTENT, GREATEST_EXTENT = 1e-140, 1e140
+from graphs.search.distances import check_range
 
 
 @dataclass(frozen=True)
@@ -27,13 +24,8 @@ class Units:
 
     @classmethod
     def of(cls, low: Doubles, high: Doubles, mean_mass: float) -> "Units":
-        with np.errstate(over="ignore"):
-            extents = high - low
-        if extents.any() and not LEAST_EXTENT <= extents.max() <= GREATEST_EXTENT:
-            raise InputError(
-                f"column {extents.argmax()} of the points has a range of {extents.max():.3g}, and "
-                "float64 cannot hold the squares of such distances; rescale the points"
-            )
+        check_range(np.stack([low, high]))
+        extents = high - low
         far = extents <= np.minimum(np.abs(low), np.abs(high))
         origin = np.where(far & (np.sign(low) == np.sign(high)), low, 0.0)
         return cls(origin, _power_of_two(extents.max()), _power_of_two(mean_mass))

@@ -60,7 +60,7 @@ class Admm:
             gaps.append(found.gap)
             slowest = 10 ** (WINDOW * CHECK_EVERY / patience)
             slow = len(gaps) > 2 * WINDOW and gaps[-1] * slowest > gaps[-1 - WINDOW]
-            # Until the gap is below 1, snapping decides it, and it says little of progress.
+            # Until the gap is below 0.5, snapping decides it, and it says little of progress.
             slow = slow and (found.gap < 0.5 or len(gaps) * CHECK_EVERY > patience)
             if monitor.finished or (slow and patience < math.inf):
                 return

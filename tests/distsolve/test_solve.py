@@ -286,7 +286,7 @@ def test_the_callback_sees_the_history_and_may_stop_the_solve():
         ({"points": [[0, 1], [2, 3], [-np.inf, 4]]}, "infinity at row 2, column 0"),
         ({"points": np.empty((0, 2))}, "empty"),
         ({"points": "nowhere.zarr"}, "does not exist"),
-        ({"points": [[0.0], [1e200], [0.0]]}, "rescale"),
+        ({"points": [[0.0], [1e200], [0.0]]}, "Rescale"),
         ({"points": np.zeros((4, 2))}, "3 nodes but there are 4 points"),
         ({"graph": [(0, 1)]}, "distsolve.Graph"),
         ({"gamma": -1}, "gamma"),

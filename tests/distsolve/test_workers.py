@@ -97,7 +97,7 @@ def test_waiting_ends(tmp_path, monkeypatch):
     brief = dask.config.set({"distributed.comm.timeouts.connect": "0.2s"})
     with brief, pytest.raises(InputError, match="does not exist after 0.2 s"), from_file(path):
         pass
-    monkeypatch.setattr(workers, "WORKER_WAIT_SECONDS", 0.2)
+    monkeypatch.setattr("distsolve._blocks.cluster.WORKER_WAIT_SECONDS", 0.2)
     with LocalCluster(n_workers=0, **LOOPBACK) as cluster:
         path.write_text(json.dumps({"address": cluster.scheduler_address}))
         with pytest.raises(InputError, match="no worker joined"), from_file(path):
