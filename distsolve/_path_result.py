@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from distsolve._linkage import build_tree
 from distsolve._result import Iteration, KKTResiduals, Result
 from graphs.graph import Graph
 
@@ -104,6 +105,34 @@ class ClusterPath:
     @property
     def converged(self) -> bool:
         return all(step.converged for step in self._steps)
+
+    def linkage(self) -> NDArray[np.float64]:
+        """Return the path as a tree, for `scipy.cluster.hierarchy`.
+
+        Clusters can split as gamma grows, so two points join at the least gamma of the path from
+        which they share a cluster at every later step. Cutting the tree at a step's gamma gives
+        that step's clusters, divided wherever a later step splits them.
+
+        Clusters that the largest gamma leaves apart join at twice that gamma, or at 1 if it is 0.
+        Merges at one height form a balanced subtree, whose shape says nothing about the data.
+
+        Returns
+        -------
+        (n - 1, 4) array
+            SciPy's linkage matrix: the two nodes merged, gamma, and the number of points.
+
+        Examples
+        --------
+        >>> import distsolve
+        >>> from scipy.cluster.hierarchy import fcluster
+        >>> graph = distsolve.Graph([(0, 1), (1, 2)])
+        >>> path = distsolve.solve_path([0.0, 1.0, 10.0], graph, [0.1, 2.0, 20.0])
+        >>> path.linkage().tolist()
+        [[0.0, 1.0, 2.0, 2.0], [3.0, 2.0, 20.0, 3.0]]
+        >>> fcluster(path.linkage(), 2.0, "distance").tolist()
+        [1, 1, 2]
+        """
+        return build_tree(self._steps, self.graph.n_nodes).linkage()
 
     def __len__(self) -> int:
         return len(self._steps)
