@@ -6,6 +6,10 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from distsolve._path import solve_path
     from distsolve._path_result import ClusterPath
+    from distsolve._plots.clusters import plot_clusters
+    from distsolve._plots.convergence import plot_convergence
+    from distsolve._plots.dendrogram import plot_dendrogram
+    from distsolve._plots.path import plot_path
     from distsolve._result import ConvergenceWarning, Iteration, KKTResiduals, Result
     from distsolve._solve import solve
     from distsolve._stores import open_result
@@ -26,6 +30,10 @@ __all__ = [
     "__version__",
     "knn_graph",
     "open_result",
+    "plot_clusters",
+    "plot_convergence",
+    "plot_dendrogram",
+    "plot_path",
     "solve",
     "solve_path",
 ]
@@ -41,6 +49,10 @@ _HOMES = {
     "Result": "distsolve._result",
     "knn_graph": "graphs.neighbors",
     "open_result": "distsolve._stores",
+    "plot_clusters": "distsolve._plots.clusters",
+    "plot_convergence": "distsolve._plots.convergence",
+    "plot_dendrogram": "distsolve._plots.dendrogram",
+    "plot_path": "distsolve._plots.path",
     "solve": "distsolve._solve",
     "solve_path": "distsolve._path",
 }

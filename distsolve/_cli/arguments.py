@@ -24,6 +24,7 @@ def build_parser() -> ArgumentParser:
         ("cluster", "cluster points at one value of gamma", _cluster),
         ("path", "cluster points at a sequence of values of gamma", _path),
         ("info", "describe points, a result store or a path store", _info),
+        ("plot", "draw a result store or a path store", _plot),
     ):
         # An abbreviation that works today would break when a flag is added.
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
@@ -64,6 +65,21 @@ def _path(parser: ArgumentParser) -> None:
 def _info(parser: ArgumentParser) -> None:
     parser.add_argument("store", metavar="STORE", help="a store, or anything `cluster` reads")
     _columns(parser)
+
+
+def _plot(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("store", metavar="STORE", help="a result store or a path store")
+    add("--out", required=True, metavar="FILE", help="the picture to write: .png, .svg or .pdf")
+    add(
+        "--kind",
+        choices=["clusters", "path", "dendrogram", "convergence"],
+        help="(default: clusters for a result, path for a path)",
+    )
+    add("--step", type=int, metavar="K", help="a path's step, from 0 (default: a lasting one)")
+    add("--points", metavar="INPUT", help="the points to draw (default: recovered from the store)")
+    _columns(parser)
+    add("--overwrite", action="store_true", help="replace an earlier picture")
 
 
 def _problem(parser: ArgumentParser) -> None:

@@ -1,0 +1,106 @@
+"""``distsolve plot``."""
+
+import warnings
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from distsolve._cli.progress import Progress
+from distsolve._cli.report import Report
+from distsolve._path_result import ClusterPath
+from distsolve._plots.axes import FIGURE
+from distsolve._plots.clusters import plot_clusters
+from distsolve._plots.convergence import plot_convergence
+from distsolve._plots.dendrogram import plot_dendrogram
+from distsolve._plots.path import plot_path
+from distsolve._plots.recovery import recover_points
+from distsolve._plots.steps import checked_path, in_order, step_number
+from distsolve._result import Result
+from distsolve._stores import open_result, stored_identity
+from storage.errors import InputError
+from storage.points import open_points
+from storage.staging import absolute, check_destination, file_objection, staged
+
+FORMATS = ("png", "svg", "pdf")
+DOTS_PER_INCH = 150
+WITH_POINTS = ("clusters", "path")
+
+
+def run(args: Namespace, progress: Progress) -> Report:
+    file_format = _check_output(args)
+    answer = open_result(args.store)
+    kind = _kind(args, answer)
+    step = None
+    if isinstance(answer, ClusterPath) and (kind != "convergence" or args.step is not None):
+        step = step_number(checked_path(answer), args.step)
+    progress.stage(f"drawing the {kind}")
+    points, origin = _points(args, answer) if kind in WITH_POINTS else (None, None)
+
+    # A figure that pyplot does not know needs no display, and leaves nothing behind.
+    figure: Any = Figure(**FIGURE)
+    one: Any = answer
+    if isinstance(answer, ClusterPath) and step is not None:
+        one = answer._steps[step]
+    if kind == "clusters":
+        plot_clusters(one, points, ax=figure)
+    elif kind == "convergence":
+        plot_convergence(one, ax=figure)
+    elif kind == "path":
+        plot_path(checked_path(answer), points, step=step, ax=figure)
+    else:
+        plot_dendrogram(checked_path(answer), step=step, ax=figure)
+    with staged(args.out, args.overwrite, file_objection) as new:
+        figure.savefig(new, format=file_format, dpi=DOTS_PER_INCH)
+    return Report({"kind": kind, "step": step, "points": origin, "out": args.out})
+
+
+def _check_output(args: Namespace) -> str:
+    file_format = Path(args.out).suffix.lower().removeprefix(".")
+    if file_format not in FORMATS:
+        raise InputError(f"--out must end in .png, .svg or .pdf, and {args.out} does not")
+    for source in (args.store, args.points):
+        if source is not None and absolute(args.out).is_relative_to(absolute(source)):
+            raise InputError(f"--out {args.out} would be written over or inside {source}")
+    check_destination(args.out, args.overwrite, file_objection)
+    return file_format
+
+
+def _kind(args: Namespace, answer: Result | ClusterPath) -> str:
+    """The picture to draw, once the other flags are seen to suit it."""
+    kind = args.kind or ("clusters" if isinstance(answer, Result) else "path")
+    if isinstance(answer, Result) and (kind in ("path", "dendrogram") or args.step is not None):
+        flag = "--step" if args.step is not None else f"--kind {kind}"
+        raise InputError(
+            f"{flag} needs a store from `distsolve path`, but {args.store} holds one result"
+        )
+    if args.points is not None and kind not in WITH_POINTS:
+        raise InputError(f"--kind {kind} draws no points, so leave out --points")
+    if args.columns is not None and args.points is None:
+        raise InputError("--columns chooses columns of --points, which was not given")
+    return kind
+
+
+def _points(args: Namespace, answer: Result | ClusterPath) -> tuple[Any, str]:
+    """The points, or the nearest thing to them that the store holds, and which of those it is."""
+    if args.points is not None:
+        return open_points(args.points, columns=args.columns), "given"
+    first = answer if isinstance(answer, Result) else in_order(answer)[0].to_result(answer.graph)
+    # A store has only a hash of the sample weights, and the dual would have to be divided by them.
+    if first.dual is not None and stored_identity(args.store).get("sample_weight") is None:
+        if not first.converged:
+            warnings.warn(
+                "the solve did not converge, so the points recovered from it may be far off; "
+                "give the true ones with --points",
+                stacklevel=1,
+            )
+        return recover_points(first), "recovered"
+    # Where few points have fused, centroids have moved about as far as the nearest neighbour.
+    if first.gamma > 0 and first.n_clusters < 0.9 * answer.graph.n_nodes:
+        warnings.warn(
+            f"{args.store} cannot give back the points, so their centroids at gamma "
+            f"{first.gamma:g} are drawn; give the points with --points",
+            stacklevel=1,
+        )
+    return first.centroids, "centroids"

@@ -1,0 +1,118 @@
+"""The tree of a path, with every point given the same width."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.patches import Patch
+from numpy.typing import NDArray
+
+from distsolve._linkage import Tree, build_tree
+from distsolve._path_result import ClusterPath
+from distsolve._plots.axes import add_legend, axes_for, counted, on_log_scale
+from distsolve._plots.palette import Palette
+from distsolve._plots.steps import checked_path, step_number
+
+Array = NDArray[np.float64]
+
+# So many branches fit side by side. A narrower cluster is not drawn as a branch.
+MOST_BRANCHES = 200
+MOST_NAMED_LEAVES = 40
+# The shading has about one column for each pixel.
+SHADED_COLUMNS = 1000
+SHADE = "0.85"
+TRUNK = (0.2, 0.2, 0.2)
+
+
+def plot_dendrogram(path: ClusterPath, *, step: int | None = None, ax: Axes | None = None) -> Axes:
+    """Draw the tree of `ClusterPath.linkage`, with gamma on a log scale.
+
+    A cluster's width is its number of points. Those with under 1/200 of the points are not
+    branches: they are shaded, up to the gamma at which they join one. Clusters that the path
+    leaves apart stay apart.
+
+    Parameters
+    ----------
+    path : ClusterPath
+    step : int, optional
+        The step that is marked, and whose clusters give the colours. By default, the clustering
+        that lasts longest.
+    ax : matplotlib.axes.Axes, optional
+        By default those of a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import distsolve
+    >>> graph = distsolve.Graph([(0, 1), (1, 2)])
+    >>> path = distsolve.solve_path([10.0, 1.0, 0.0], graph, [0.1, 2.0, 20.0])
+    >>> [label.get_text() for label in distsolve.plot_dendrogram(path).get_xticklabels()]
+    ['2', '1', '0']
+    """
+    step = step_number(checked_path(path), step)
+    n, chosen = path.graph.n_nodes, path._steps[step]
+    palette, tree = Palette(np.asarray(chosen.labels)), build_tree(path._steps, n)
+    heights, bottom = on_log_scale(tree.heights)
+    heights[-1] = heights[-2] * max(heights[heights > bottom].min(initial=2 * bottom) / bottom, 2)
+    cut, least = max(chosen.gamma, bottom), -(-n // MOST_BRANCHES)
+
+    ax = axes_for(ax)
+    ax.set(yscale="log", xlim=(0, n), ylim=(bottom, heights[-1]), ylabel="γ")
+    floors = np.r_[bottom, heights]
+    handles = palette.legend()
+    if least > 1:
+        _shade_small(ax, tree, floors, least)
+        handles.append(Patch(color=SHADE, label=f"under {least:,} points"))
+    _draw_branches(ax, tree, floors, least, palette, cut)
+    ax.axhline(cut, color="0.4", linestyle="--", linewidth=0.8, zorder=1)
+    if n <= MOST_NAMED_LEAVES:
+        ax.set_xticks(np.arange(n) + 0.5, [str(row) for row in tree.leaves], fontsize="x-small")
+        ax.set_xlabel("row")
+    else:
+        ax.xaxis.set_major_formatter("{x:,.0f}")
+        ax.locator_params(axis="x", nbins=5, integer=True)
+        ax.set_xlabel("points")
+    ax.set_title(f"Tree of {counted(n, 'point')}\nstep {step}: {palette.summary(chosen.gamma)}")
+    add_legend(ax, handles, "label (points)")
+    return ax
+
+
+def _bounds(tree: Tree, level: int) -> NDArray[np.int64]:
+    """Where clusters start, and the last one ends, before the seams of this level close."""
+    return np.r_[0, np.flatnonzero(tree.levels >= level) + 1, len(tree.leaves)]
+
+
+def _draw_branches(
+    ax: Axes, tree: Tree, floors: Array, least: int, palette: Palette, cut: float
+) -> None:
+    """Each large cluster rises through its level, and then turns to its parent's middle."""
+    elbows, colours = [], []
+    bounds = _bounds(tree, 0)
+    for level in range(len(tree.heights)):
+        above = _bounds(tree, level + 1) if level + 1 < len(tree.heights) else bounds
+        large = np.flatnonzero(np.diff(bounds) >= least)
+        starts, low, high = bounds[large], floors[level], floors[level + 1]
+        parents = np.searchsorted(above, starts, side="right")
+        middles, targets = (
+            (starts + bounds[large + 1]) / 2,
+            (above[parents - 1] + above[parents]) / 2,
+        )
+        for x, to, colour in zip(middles, targets, palette.of(tree.leaves[starts]), strict=True):
+            elbows += [[(x, low), (x, high)], [(x, high), (to, high)]]
+            colours += [colour if low <= cut else TRUNK, colour if high <= cut else TRUNK]
+        bounds = above
+    lines = LineCollection(elbows, colors=colours, linewidths=1.1, capstyle="projecting")
+    ax.add_collection(lines, autolim=False)
+
+
+def _shade_small(ax: Axes, tree: Tree, floors: Array, least: int) -> None:
+    n = len(tree.leaves)
+    edges = np.linspace(0, n, min(n, SHADED_COLUMNS) + 1)
+    leaves = (edges[:-1] + edges[1:]) / 2
+    small_levels = np.zeros(len(leaves), np.int64)
+    for level in range(len(tree.heights)):
+        bounds = _bounds(tree, level)
+        small_levels += np.diff(bounds)[np.searchsorted(bounds, leaves, side="right") - 1] < least
+    ax.stairs(floors[small_levels], edges, baseline=floors[0], fill=True, color=SHADE, zorder=0)
