@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from distsolve._kernels.vectors import WIDEST
 from distsolve._result import Iteration
 from graphs.graph import Graph
+from graphs.limits import check_solve
 from storage.budget import parse_limit
 from storage.errors import InputError
 from storage.points import Points, open_points
@@ -24,9 +25,8 @@ Callback = Callable[[Iteration], Any]
 
 # The default limit on each method's steps for one γ. SSNAL's include those of its ADMM warm start.
 MAX_ITER = {"ssnal": 20_000, "admm": 20_000, "ama": 200_000}
-# A block's number must fit 16 bits, and a point's 31.
+# A block's number must fit 16 bits.
 MOST_BLOCKS = 2**16 - 1
-MOST_POINTS = 2**31 - 1
 
 
 @dataclass(frozen=True)
@@ -81,6 +81,28 @@ class Options:
     def max_steps(self) -> int:
         return int(self.max_iter or MAX_ITER[self.method])
 
+    def check_size(
+        self, shape: tuple[int, int], m: int, steps: int = 0, keep_duals: bool = False
+    ) -> None:
+        """Refuse a solve on m edges, or a path of so many steps, that cannot fit."""
+        if shape[1] > WIDEST:
+            raise InputError(
+                f"the points have {shape[1]:,} columns, and the most supported is {WIDEST:,}; "
+                "choose some, or project the points"
+            )
+        # A job that has ended may only be asked for its result.
+        if not (self.resume and self.out is not None and absolute(self.out).exists()):
+            check_solve(
+                shape,
+                m,
+                steps,
+                keep_duals,
+                client=self.client,
+                limit=self.limit,
+                scratch=self.scratch,
+                out=self.out,
+            )
+
 
 @dataclass(frozen=True)
 class Inputs:
@@ -91,23 +113,30 @@ class Inputs:
     masses: NDArray[np.float64] | None
 
     @classmethod
-    def checked(cls, points: Any, graph: Graph, sample_weight: Any, options: Options) -> "Inputs":
+    def checked(
+        cls,
+        points: Any,
+        graph: Graph,
+        sample_weight: Any,
+        options: Options,
+        steps: int = 0,
+        keep_duals: bool = False,
+    ) -> "Inputs":
+        """The last two are for a path."""
         rows = open_points(points, memory_limit=options.limit, scratch=options.scratch)
-        n, d = rows.shape
-        if not isinstance(graph, Graph):
-            raise InputError(f"graph must be a distsolve.Graph, not {type(graph).__name__}")
-        if graph.n_nodes != n:
-            raise InputError(
-                f"the graph has {graph.n_nodes} nodes but there are {n} points"
-                + f"; if the last points have no edges, give Graph n_nodes={n}"
-                * (graph.n_nodes < n)
-            )
-        if d > WIDEST or n > MOST_POINTS:
-            raise InputError(
-                f"the points are {n:,} by {d:,}, and the most supported is {MOST_POINTS:,} by "
-                f"{WIDEST:,}"
-            )
-        return cls(rows, graph, _checked_masses(sample_weight, n))
+        check_graph(graph, rows.shape[0])
+        options.check_size(rows.shape, len(graph.edges), steps, keep_duals)
+        return cls(rows, graph, _checked_masses(sample_weight, rows.shape[0]))
+
+
+def check_graph(graph: Any, n: int) -> None:
+    if not isinstance(graph, Graph):
+        raise InputError(f"graph must be a distsolve.Graph, not {type(graph).__name__}")
+    if graph.n_nodes != n:
+        raise InputError(
+            f"the graph has {graph.n_nodes} nodes but there are {n} points"
+            + f"; if the last points have no edges, give Graph n_nodes={n}" * (graph.n_nodes < n)
+        )
 
 
 def check_count(name: str, value: Any) -> int:

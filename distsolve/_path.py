@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterable
 from functools import partial
+from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from distsolve._path_result import ClusterPath, PathStep
 from distsolve._result import ConvergenceWarning
 from distsolve._stores import open_steps, save_path
 from graphs.graph import Graph
+from graphs.limits import MOST_STEPS, check_count_of_steps
 from storage.errors import InputError
 from storage.staging import PathLike
 
@@ -105,9 +107,10 @@ def solve_path(
         callback=callback,
     )
     given, n_steps = _checked_gammas(gammas), check_count("n_steps", n_steps)
-    inputs = Inputs.checked(points, graph, sample_weight, options)
+    count = len(given) if given else n_steps
+    inputs = Inputs.checked(points, graph, sample_weight, options, count, bool(keep_duals))
     if keep_duals is None:
-        size = 8 * (len(given) if given else n_steps) * len(graph.edges) * inputs.points.shape[1]
+        size = 8 * count * len(graph.edges) * inputs.points.shape[1]
         keep_duals = out is None and size < DUAL_BYTES
     request = {"gammas": given or f"{n_steps} automatic", "keep_duals": bool(keep_duals)}
     with Job(inputs, options, **request) as job:
@@ -166,9 +169,10 @@ def _checked_gammas(gammas: Any) -> list[float] | None:
     if gammas is None:
         return None
     try:
-        values = list(gammas)
+        values = list(islice(gammas, MOST_STEPS + 1))
     except TypeError:
         raise InputError(f"gammas must be a sequence of numbers, not {gammas!r}") from None
+    check_count_of_steps(len(values))
     if not values:
         raise InputError("gammas is empty; pass None to have them chosen")
     return [check_gamma(gamma, f"gammas[{k}]") for k, gamma in enumerate(values)]

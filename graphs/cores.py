@@ -16,24 +16,26 @@ def allowed_cores() -> int:
     """
     affinity = getattr(os, "sched_getaffinity", None)
     cores = len(affinity(0)) if affinity else os.cpu_count() or 1
-    return min([cores, *_quotas()])
+    quotas = cgroup_settings("cpu", ["cpu.cfs_quota_us", "cpu.cfs_period_us"], ["cpu.max"])
+    return min([cores, *(math.ceil(quota / period) for quota, period in quotas)])
 
 
-def _quotas() -> Iterator[int]:
-    """The CPU quota, in whole cores, of each cgroup that holds this process and sets one."""
+def cgroup_settings(controller: str, old: list[str], new: list[str]) -> Iterator[list[int]]:
+    """The numbers in these files, of version 1 or 2, for each cgroup that limits this process."""
     for line in _text(CGROUP_MEMBERSHIP).splitlines():
         _, controllers, name = line.split(":", 2)
-        if controllers and "cpu" not in controllers.split(","):
+        if controllers and controller not in controllers.split(","):
             continue
         group = Path(name.lstrip("/"))
         # Batch schedulers limit the job, which is an ancestor of the task's own group.
         for ancestor in (group, *group.parents):
             folder = CGROUP_ROOT / controllers / ancestor
-            files = ("cpu.cfs_quota_us", "cpu.cfs_period_us") if controllers else ("cpu.max",)
-            fields = " ".join(_text(folder / file) for file in files).split()
-            # "No limit" is written -1 in version 1 and "max" in version 2.
-            if len(fields) == 2 and all(field.isdigit() for field in fields):
-                yield math.ceil(int(fields[0]) / int(fields[1]))
+            fields = " ".join(
+                _text(folder / file) for file in (old if controllers else new)
+            ).split()
+            # "No limit" is written -1 or a huge number in version 1, and "max" in version 2.
+            if fields and all(field.isdigit() for field in fields):
+                yield [int(field) for field in fields]
 
 
 def _text(path: Path) -> str:

@@ -10,14 +10,21 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
+from graphs.limits import check_count_of_points, check_edge_list
 from storage.budget import parse_limit
 from storage.errors import InputError
+from storage.staging import absolute
 
 # A similarity computed once for (i, j) and again for (j, i) differs by rounding, also in float32.
 SYMMETRY_TOLERANCE = 1e-6
 
 # A stored graph smaller than this is read at once: it costs little, and then outlives its store.
 LAZY_BYTES = 64_000_000
+
+NOT_IDS = (
+    "Nodes are row numbers from 0: turn other ids into those with "
+    "numpy.unique(ids, return_inverse=True)"
+)
 
 Edges = NDArray[np.int64]
 Weights = NDArray[np.float64]
@@ -51,7 +58,8 @@ class Graph:
     Raises
     ------
     InputError
-        If an end is not a row number, a weight is negative or not finite, or shapes disagree.
+        If an end is not a row number, a weight is negative or not finite, shapes disagree, or the
+        graph is too large.
 
     Examples
     --------
@@ -79,6 +87,8 @@ class Graph:
             isinstance(n_nodes, bool) or not isinstance(n_nodes, Integral) or n_nodes < 0
         ):
             raise InputError(f"n_nodes must be a whole number, 0 or more, not {n_nodes!r}.")
+        if n_nodes is not None:
+            check_count_of_points(n_nodes, f"n_nodes is {n_nodes:,}", NOT_IDS)
         limit = parse_limit(memory_limit)
         ends, weights, n_nodes = _unpack(edges, weights, n_nodes, limit, scratch)
         if isinstance(edges, str | os.PathLike) and not isinstance(ends, np.ndarray):
@@ -86,6 +96,7 @@ class Graph:
         else:
             ends = _checked_ends(ends, n_nodes)
             weights, highest = _checked_weights(weights, ends), ends.max(initial=-1)
+        check_count_of_points(int(highest) + 1, f"An edge names node {highest:,}", NOT_IDS)
         self._keep(ends, weights, int(highest + 1 if n_nodes is None else n_nodes), parameters)
 
     def _keep(
@@ -181,10 +192,17 @@ def _unpack(
             raise InputError(f"n_nodes is {n_nodes}, but the matrix has {size} rows.")
     elif isinstance(source, str | os.PathLike):
         # The readers bring in zarr, which a graph made from arrays has no use for.
-        from storage.edges import open_edges, read_edges
+        from storage.edges import open_edge_arrays, open_edges, read_edges
 
+        if not limit and absolute(source).is_dir():
+            check_edge_list(len(open_edge_arrays(source)[0]))
         ends, held, size = open_edges(source, limit, scratch) if limit else read_edges(source)
+        if size is not None and n_nodes is None:
+            check_count_of_points(size, f"{source} records {size:,} nodes", NOT_IDS)
     else:
+        # A zarr or dask array is not in memory yet.
+        if shape := getattr(source, "shape", None):
+            check_edge_list(shape[0])
         return source, weights, n_nodes
     if weights is not None:
         raise InputError("A sparse matrix or an edge list file holds its own weights: pass none.")
@@ -194,6 +212,7 @@ def _unpack(
 def _matrix_edges(matrix: Any) -> tuple[Edges, Weights, int]:
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise InputError(f"A sparse graph must be a square matrix, not of shape {matrix.shape}.")
+    check_count_of_points(matrix.shape[0], f"The matrix has {matrix.shape[0]:,} rows", NOT_IDS)
     entries = sparse.coo_array(matrix)
     ends = np.column_stack(entries.coords)
     values = _checked_weights(entries.data, ends, "The matrix entry at {ends}")

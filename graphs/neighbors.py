@@ -15,6 +15,7 @@ from graphs.compiled import kernel
 from graphs.components import component_labels
 from graphs.cores import allowed_cores
 from graphs.graph import Graph, adopt
+from graphs.limits import check_search
 from graphs.repeats import Distinct, distinct_points
 from graphs.search.approximate import LEAST_CANDIDATES, approximate_neighbors, load_descent
 from graphs.search.distances import Floats, Ints, check_range, squared_lengths
@@ -30,6 +31,7 @@ from storage.staging import PathLike
 if TYPE_CHECKING:
     from distributed import Client
 
+DEFAULT_NEIGHBORS = 10
 # A graph stays in memory if it takes less than this share of the limit, since the solver needs
 # the rest. One that workers built with no limit is fetched if it is smaller than these bytes.
 RESIDENT_SHARE, RESIDENT_BYTES = 0.05, 256_000_000
@@ -38,7 +40,7 @@ RESIDENT_SHARE, RESIDENT_BYTES = 0.05, 256_000_000
 def knn_graph(
     points: Any,
     *,
-    n_neighbors: int = 10,
+    n_neighbors: int = DEFAULT_NEIGHBORS,
     phi: float | None = None,
     connect: bool = False,
     approximate: bool = False,
@@ -120,6 +122,7 @@ def knn_graph(
     weights: Any
     if pipeline := _pipeline(needs, approximate, client, limit, scratch):
         try:
+            check_search(rows.shape, needs.width, pipeline.scratch.folder)
             edges, weights, phi, underflow = pipeline.build(rows, phi, min_weight, connect)
         except BaseException:
             pipeline.scratch.close()
@@ -189,6 +192,7 @@ def _build_in_memory(
     approximate: bool,
     client: "Client | None",
 ) -> tuple[Ints, Floats, float, Underflow]:
+    check_search(rows.shape, width)
     values = rows.read_all()
     distinct = distinct_points(values)
     check_range(distinct.points)

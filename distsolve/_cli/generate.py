@@ -10,6 +10,7 @@ from distsolve._cli.labels import check_labels, write_labels
 from distsolve._cli.progress import Progress
 from distsolve._cli.report import Report
 from graphs import datasets
+from graphs.limits import check_generated
 from storage.errors import InputError
 from storage.points import points_objection, write_points
 from storage.staging import check_destination
@@ -23,8 +24,12 @@ def run(args: Namespace, progress: Progress) -> Report:
     check_destination(args.out, args.overwrite, points_objection)
     check_labels(args.labels, args.out, args.overwrite)
 
+    generate = getattr(datasets, DATASETS[args.dataset])
+    one_point, _ = generate(1)
+    check_generated(args.n, one_point.size, args.shuffle, args.out)
+
     progress.stage(f"generating {args.n:,} points")
-    points, labels = getattr(datasets, DATASETS[args.dataset])(args.n, args.seed)
+    points, labels = generate(args.n, args.seed)
     if args.shuffle:
         # A stream of its own, so that the order is independent of the coordinates.
         order = np.random.default_rng(args.seed).spawn(1)[0].permutation(args.n)

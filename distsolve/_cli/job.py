@@ -15,6 +15,8 @@ from distsolve._jobs.outputs import claim_output
 from distsolve._layout.memory import Allowance
 from distsolve._options import Options, check_gamma
 from graphs.graph import Graph
+from graphs.limits import fewest_edges
+from graphs.neighbors import DEFAULT_NEIGHBORS
 from storage.budget import parse_limit, spare_bytes
 from storage.points import Points, open_points
 from storage.staging import absolute
@@ -93,6 +95,10 @@ def run_job(
 
     with dask_client(args, progress) as client:
         if graph is None:
+            # The solve would refuse these too, but only once the graph had been built.
+            fewest = fewest_edges(n, args.neighbors or DEFAULT_NEIGHBORS)
+            steps = getattr(args, "steps", None) or 0
+            Options(**options, client=client).check_size(points.shape, fewest, steps)
             started = time.perf_counter()
             graph = neighbor_graph(args, points, checkpoint, client, progress)
             graph_seconds = time.perf_counter() - started

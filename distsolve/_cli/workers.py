@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 
 from distsolve._cli.progress import Progress
 from graphs.cores import allowed_cores
+from graphs.limits import check_workers
 from storage.errors import InputError
 from storage.staging import absolute
 
@@ -28,6 +29,7 @@ POLL_SECONDS = 0.1
 def dask_client(args: Namespace, progress: Progress) -> Iterator["Client | None"]:
     """Yield a client, or None for threads. Only a cluster started here is shut down."""
     if args.workers:
+        check_workers(args.workers)
         progress.stage(f"starting {args.workers} local worker(s)")
         with local_client(args.workers) as client:
             yield client

@@ -22,6 +22,7 @@ from distsolve._options import MOST_BLOCKS, Inputs, Options
 from distsolve._path_result import EAGER_BYTES
 from distsolve._solvers.problem import Problem
 from graphs.cores import allowed_cores
+from graphs.limits import check_blocks
 from graphs.partition import Partition
 from storage.budget import COMPILER_BYTES, refusal, spare_bytes, trim_heap
 from storage.errors import InputError
@@ -83,6 +84,9 @@ def _load(
     # Halos are not known yet, so a problem that is near the limit pages, and never has to evict.
     state = STATE_OVER_WORKING * working_bytes(d, n, m, min(n * (count - 1), 2 * m) // 4)
     paged = allowance is not None and state / len(threads) > allowance.host_spare
+    if not paged:
+        # Only now is it known which workers have come, and that a limit will not bring paging.
+        check_blocks((n, d), m, client, None, None)
     if allowance and paged:
         threads = {host: allowance.threads(most) for host, most in threads.items()}
         count = max(count, allowance.fewest_blocks(d, n, m, max(threads.values())))
