@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from distsolve._plots.convergence import plot_convergence
     from distsolve._plots.dendrogram import plot_dendrogram
     from distsolve._plots.path import plot_path
+    from distsolve._recovery.boundary import boundary_points
+    from distsolve._recovery.interval import RecoveryInterval, recovery_interval
     from distsolve._result import ConvergenceWarning, Iteration, KKTResiduals, Result
     from distsolve._solve import solve
     from distsolve._stores import open_result
@@ -26,14 +28,17 @@ __all__ = [
     "InputError",
     "Iteration",
     "KKTResiduals",
+    "RecoveryInterval",
     "Result",
     "__version__",
+    "boundary_points",
     "knn_graph",
     "open_result",
     "plot_clusters",
     "plot_convergence",
     "plot_dendrogram",
     "plot_path",
+    "recovery_interval",
     "solve",
     "solve_path",
 ]
@@ -46,13 +51,16 @@ _HOMES = {
     "InputError": "storage.errors",
     "Iteration": "distsolve._result",
     "KKTResiduals": "distsolve._result",
+    "RecoveryInterval": "distsolve._recovery.interval",
     "Result": "distsolve._result",
+    "boundary_points": "distsolve._recovery.boundary",
     "knn_graph": "graphs.neighbors",
     "open_result": "distsolve._stores",
     "plot_clusters": "distsolve._plots.clusters",
     "plot_convergence": "distsolve._plots.convergence",
     "plot_dendrogram": "distsolve._plots.dendrogram",
     "plot_path": "distsolve._plots.path",
+    "recovery_interval": "distsolve._recovery.interval",
     "solve": "distsolve._solve",
     "solve_path": "distsolve._path",
 }

@@ -100,6 +100,12 @@ def check_search(shape: tuple[int, int], n_neighbors: int, folder: PathLike | No
     check_count_of_points(n, f"there are {n:,} points", "Cluster a sample")
 
 
+def check_recovery(shape: tuple[int, int], m: int) -> None:
+    n, d = shape
+    work = f"the recovery interval of {n:,} points with {m:,} edges"
+    _need_memory(16 * n * d + (16 + EDGE_BYTES) * m, work, "Use a sample of the points")
+
+
 def block_bytes(n: int, d: int, m: int) -> int:
     """What the blocks hold under any method: four arrays on the nodes, the dual, and indices."""
     return n * (24 + 32 * d) + m * (32 + 8 * d)
