@@ -37,7 +37,7 @@ STEP_BYTES = 1000
 # An idle dask worker's own memory.
 WORKER_BYTES = 30_000_000
 
-SET_A_LIMIT = "Set a memory limit, which moves the work to disk"
+SET_A_LIMIT = "Set a memory limit below that, which moves the work to disk"
 MOVE_SCRATCH = "Put scratch on a larger disk"
 
 
@@ -91,13 +91,13 @@ def fewest_edges(n: int, n_neighbors: int) -> int:
 def check_search(shape: tuple[int, int], n_neighbors: int, folder: PathLike | None = None) -> None:
     """Refuse a neighbour graph that is too large for memory or, by blocks, for its `folder`."""
     (n, d), m = shape, fewest_edges(shape[0], n_neighbors)
+    check_count_of_points(n, f"there are {n:,} points", "Cluster a sample")
     work = f"a graph of {n:,} points with {n_neighbors:,} neighbours each ({m:,} edges or more)"
     if folder is None:
         _need_memory(8 * n * d + EDGE_BYTES * m, work, f"{SET_A_LIMIT}, or use fewer neighbours")
     else:
         # The links, of 16 bytes, stay until the last edge is written.
         _need_disk((16 + EDGE_BYTES) * m, folder, work, f"{MOVE_SCRATCH}, or use fewer neighbours")
-    check_count_of_points(n, f"there are {n:,} points", "Cluster a sample")
 
 
 def check_recovery(shape: tuple[int, int], m: int) -> None:
@@ -131,10 +131,10 @@ def check_solve(
 ) -> None:
     """Refuse a solve, or a path of so many `steps`, whose blocks or answer have no room."""
     n, d = shape
+    check_count_of_points(n, f"there are {n:,} points", "Cluster a sample")
     work = _solving(shape, m, steps)
-    fewer = (
-        "use fewer " + ("steps or edges" if steps else "edges") + ", or keep no duals" * keep_duals
-    )
+    fewer = "use fewer " + "steps or " * (steps > 0) + "neighbours"
+    fewer += ", or keep no duals" * keep_duals
     answer = answer_bytes(n, d, m, steps, keep_duals, stored=True)
     # Of the answer, what is sure to be in this process while the blocks are at work.
     on_disk = limit is not None or (steps > 0 and out is not None)
@@ -156,7 +156,6 @@ def check_solve(
         _need_disk(answer, out, work, f"Write the output to a larger disk, or {fewer}")
     elif limit is not None and client is None:
         _need_disk(answer, scratch, work, f"{MOVE_SCRATCH}, or {fewer}")
-    check_count_of_points(n, f"there are {n:,} points", "Cluster a sample")
     check_count_of_steps(steps)
 
 
@@ -172,11 +171,12 @@ def check_blocks(
     if needed < TRIFLE_BYTES or (room := _room(client, scratch)) is None:
         return
     if limit is None:
-        remedy = "Set a memory limit within that, which moves the work to disk, or add workers"
+        remedy = f"{SET_A_LIMIT}, " + "add workers, " * bool(client) + "or use fewer neighbours"
         _need_memory(needed, work, remedy, room)
     elif needed > min(room.memory, room.processes * limit) and needed > room.disk:
-        holder = "the workers have" if client else f"{scratch or tempfile.gettempdir()} has"
-        raise _refusal(work, needed, "disk", f"{holder} {_size(room.disk)} free", MOVE_SCRATCH)
+        holder = room.holder if client else f"{scratch or tempfile.gettempdir()} has"
+        remedy = f"{MOVE_SCRATCH}, or use fewer neighbours"
+        raise _refusal(work, needed, "disk", f"{holder} {_size(room.disk)} free", remedy)
 
 
 def allowed_memory() -> float:

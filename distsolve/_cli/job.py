@@ -97,7 +97,7 @@ def run_job(
         if graph is None:
             # The solve would refuse these too, but only once the graph had been built.
             fewest = fewest_edges(n, args.neighbors or DEFAULT_NEIGHBORS)
-            steps = getattr(args, "steps", None) or 0
+            steps = (args.steps or len(gammas) or 1) if args.command == "path" else 0
             Options(**options, client=client).check_size(points.shape, fewest, steps)
             started = time.perf_counter()
             graph = neighbor_graph(args, points, checkpoint, client, progress)
