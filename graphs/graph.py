@@ -279,7 +279,9 @@ def _checked_ends(values: Any, n_nodes: int | None, first: int = 0) -> Edges:
     if n_nodes is None:
         refuse(ends >= np.iinfo(np.int64).max, "that is too large for a row number")
     else:
-        refuse(ends >= n_nodes, f"out of range for {n_nodes} nodes numbered from 0")
+        from_one = ends.max(initial=0) == n_nodes and ends.min(initial=1) > 0
+        remedy = "; if the list numbers them from 1, subtract 1 from every node" * bool(from_one)
+        refuse(ends >= n_nodes, f"out of range for {n_nodes} nodes numbered from 0{remedy}")
     return np.array(ends, dtype=np.int64, order="C")
 
 

@@ -1,5 +1,8 @@
 """Edge lists in delimited text and in zarr groups."""
 
+import math
+import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -19,14 +22,20 @@ from storage.chunks import (
 )
 from storage.errors import InputError
 from storage.joined import spool
+from storage.roles import INDEX_NAME, is_unnamed
 from storage.staging import PathLike, absolute, staged
-from storage.text import Table, read_sections, read_table
+from storage.tables import Batch, Roles, TableOptions, sections
+from storage.text import read_text
 
 EDGE_ARRAYS = ("edges", "weights")
 # Text is parsed as float64, which holds whole numbers exactly only below this.
 LARGEST_NODE = 2**53
 # Edges in memory at once while a list that stays on disk is checked or copied: 12 MB of them.
 RUN_EDGES = 2**19
+# Headers that say which column is which, whatever their order and whatever else is there.
+SOURCE = re.compile(r"(source|src|from)([ _]?(node)?[ _]?(id)?)", re.IGNORECASE)
+TARGET = re.compile(r"(target|dst|to)([ _]?(node)?[ _]?(id)?)", re.IGNORECASE)
+WEIGHT = re.compile(r"weights?|w", re.IGNORECASE)
 
 EdgeList = tuple[NDArray[np.int64], NDArray[np.float64], int | None]
 
@@ -39,7 +48,8 @@ def read_edges(path: PathLike) -> EdgeList:
     """
     location = _existing(path)
     if not location.is_dir():
-        return *_from_table(read_table(location, comments_anywhere=True), location), None
+        [(ends, held)] = sections(_text_runs(location), math.inf)
+        return ends, held, None
     stored, weights, n_nodes = open_edge_arrays(path)
     ends = _whole_ends(stored[:], path, 0)
     return ends, np.ones(len(ends)) if weights is None else np.asarray(weights, float), n_nodes
@@ -55,8 +65,7 @@ def open_edges(
     """
     location = _existing(path)
     if not location.is_dir():
-        tables = read_sections(location, 24 * RUN_EDGES, comments_anywhere=True)
-        edges, weights = spool((_from_table(table, location) for table in tables), scratch)
+        edges, weights = spool(sections(_text_runs(location), 24 * RUN_EDGES), scratch)
         return edges, weights, None
     ends, weights, n_nodes = open_edge_arrays(path)
     if len(ends) <= RUN_EDGES:
@@ -122,14 +131,35 @@ def _existing(path: PathLike) -> Path:
     return location
 
 
-def _from_table(table: Table, path: Path) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
-    count, width = table.values.shape
-    if count == 0:
-        return np.empty((0, 2), np.int64), np.empty(0)
-    if width not in (2, 3):
-        raise InputError(
-            f"{path}: an edge list has 2 or 3 columns (node, node, weight), not {width}"
+def _text_runs(path: Path) -> Iterator[tuple[NDArray[np.int64], NDArray[np.float64]]]:
+    yield np.empty((0, 2), np.int64), np.empty(0)
+    for batch in read_text(path, TableOptions(flags=False), _edge_columns, comments_anywhere=True):
+        yield _from_batch(batch, path)
+
+
+def _edge_columns(
+    path: Path, names: list[str] | None, sample: list[list[str]], options: TableOptions
+) -> Roles:
+    """Node, node and perhaps weight: by their names, or else in the order they come."""
+    used = [i for i, cells in enumerate(sample) if any(cells) or (names and names[i])]
+    if names:
+        if is_unnamed(names[0]) or (INDEX_NAME.fullmatch(names[0]) and len(used) == 4):
+            used = used[1:]
+        source, target, weight = (
+            [i for i in used if pattern.fullmatch(names[i])] for pattern in (SOURCE, TARGET, WEIGHT)
         )
+        ends = source + target if len(source) == len(target) == 1 else []
+        others = [i for i in used if i not in ends + weight]
+        used = ends + weight if ends and weight else ends + others + weight
+    if len(used) not in (2, 3):
+        raise InputError(
+            f"{path}: an edge list has 2 or 3 columns (node, node, weight), not {len(used)}"
+        )
+    return Roles(names, used)
+
+
+def _from_batch(table: Batch, path: Path) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+    count, width = table.values.shape
     ends = table.values[:, :2]
     weights = table.values[:, 2].copy() if width == 3 else np.ones(count)
     if (row := _first_bad_edge(ends)) is not None:

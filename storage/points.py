@@ -2,7 +2,8 @@
 
 import math
 import os
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -20,17 +21,22 @@ from storage.chunks import (
     stray_objection,
     write_array,
 )
-from storage.columns import Columns, describe_column, select_columns
+from storage.columns import Columns, describe_column, requested, select_columns
 from storage.errors import InputError
+from storage.frames import REAL_KINDS, Frame, as_text, from_arrays, from_data_frame, read_frame
+from storage.ids import Ids
 from storage.joined import spool
+from storage.parquet import MAGIC, open_parquet, parquet_parts
 from storage.staging import PathLike, absolute, staged
-from storage.text import read_sections
+from storage.tables import Batch, TableOptions, sections
+from storage.text import read_text
+from storage.variables import coordinate, decoded, dimensions, enclosing_group, find_points
 
-# Bool, signed, unsigned and floating: what converts to float64 with its meaning kept.
-REAL_KINDS = "biuf"
 REFUSED_KINDS = {"c": "complex numbers", "U": "text", "S": "text", "T": "text", "M": "dates"}
-# Under a memory limit, text is parsed into this many bytes of numbers at a time.
+# Under a memory limit, a table is parsed into this many bytes of numbers at a time.
 SECTION_BYTES = 2**23
+# Values of a coordinate that are turned into ids at once.
+ID_ROWS = 65_536
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +50,12 @@ class Points:
         The names of the columns in use, where the source has names.
     path : Path or None
         The file or store the rows come from.
+    left_out : mapping
+        Why each column of a table that is not in use was left out, unless columns were chosen.
+    id_columns : tuple of str
+        The columns that name the rows.
+    ids : Ids or None
+        Their text, if there are any and they were asked for. A pickle leaves it behind.
     on_disk : bool
         Whether a pickle holds only the path, so that another process reads its own rows.
         Otherwise the pickle carries the data.
@@ -53,6 +65,12 @@ class Points:
     _used: tuple[int, ...] = field(repr=False)
     _names: tuple[str, ...] | None = field(repr=False)
     path: Path | None
+    left_out: Mapping[str, str] = field(default_factory=dict)
+    id_columns: tuple[str, ...] = ()
+    ids: Ids | None = field(default=None, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"ids": None}
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -113,29 +131,59 @@ class _NpyFile:
     path: Path
     shape: tuple[int, ...]
     dtype: np.dtype
+    column: str | None = None
+
+    def __len__(self) -> int:
+        return self.shape[0]
 
     def __getitem__(self, rows: slice) -> NDArray:
-        return np.asarray(_map_npy(self.path)[rows])
+        mapped = _map_npy(self.path)[rows]
+        return np.asarray(mapped[self.column] if self.column else mapped)
+
+
+@dataclass(frozen=True)
+class _Request:
+    """What to read, and whether and where to keep it out of memory."""
+
+    options: TableOptions
+    bounded: bool
+    scratch: PathLike | None
 
 
 def open_points(
     source: Any,
     *,
     columns: Columns = None,
+    id_columns: Columns = None,
+    keep_ids: bool = False,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    header_line: int | None = None,
     memory_limit: int | str | None = None,
     scratch: PathLike | None = None,
 ) -> Points:
-    """Open points without reading them, except that text is parsed at once.
+    """Open an array without reading it, or read a table.
 
     Parameters
     ----------
     source : array, list, data frame, path or Points
-        A NumPy, zarr or dask array, or the path of a zarr store, a .npy file or delimited text.
-        One-dimensional data is one column.
+        A NumPy, zarr or dask array, or the path of a zarr store, a .npy file, Parquet or
+        delimited text. One-dimensional data is one column.
     columns : sequence of str or int, optional
-        The columns to use, by name or by index from 0. By default, all.
+        The columns to use, by name or by index from 0. By default all those of an array, and
+        those of a table that are not text, dates, ids, a saved index or empty.
+    id_columns : sequence of str or int, optional
+        The columns that name the rows. By default they are told by their names and values.
+    keep_ids : bool
+        Whether to keep their text, as `Points.ids`.
+    encoding : str, optional
+        That of text with no byte order mark. By default UTF-8, or failing that Windows-1252.
+    decimal : {".", ","}, optional
+        The decimal mark of text. By default it is told from the numbers.
+    header_line : int, optional
+        The line of text, from 1, that names the columns, or 0 if none does.
     memory_limit : int or str, optional
-        With any limit, long text is parsed a section at a time into temporary zarr.
+        With any limit, a long table is parsed a section at a time into temporary zarr.
     scratch : path, optional
         Where that copy goes, for as long as the points are referred to.
 
@@ -148,20 +196,21 @@ def open_points(
         if columns is None:
             return source
         chosen = select_columns(columns, source.columns, source.shape[1])
-        used = tuple(source._used[i] for i in chosen)
-        return Points(source._rows, used, source._names, source.path)
+        return replace(source, _used=tuple(source._used[i] for i in chosen))
+    options = TableOptions(columns, id_columns, keep_ids, encoding, decimal, header_line)
+    request = _Request(options, parse_limit(memory_limit) is not None, scratch)
     if isinstance(source, str | os.PathLike):
-        return _from_path(source, columns, parse_limit(memory_limit) is not None, scratch)
+        return _from_path(source, request)
     if isinstance(source, zarr.Array | zarr.Group):
-        return _from_zarr(source, columns)
+        return _from_zarr(source, request)
     if hasattr(source, "columns"):
-        return _from_frame(source, columns)
+        return _from_table(read_frame(from_data_frame(source), options), None, request)
     if hasattr(source, "toarray"):
         raise InputError("points cannot be a sparse matrix; convert it with .toarray()")
     if hasattr(source, "compute_chunk_sizes") and np.isnan(source.shape).any():
         source = source.copy().compute_chunk_sizes()
     lazy = isinstance(source, StoredArray) or hasattr(source, "chunks")
-    return _checked(source if lazy else _in_memory(source), columns)
+    return _checked(source if lazy else _in_memory(source), request)
 
 
 def write_points(path: PathLike, points: Any, overwrite: bool = False) -> None:
@@ -181,7 +230,7 @@ def points_objection(path: Path) -> str | None:
 
 
 def _checked(
-    rows: Any, columns: Columns, names: tuple[str, ...] | None = None, path: Path | None = None
+    rows: Any, request: _Request, names: tuple[str, ...] | None = None, path: Path | None = None
 ) -> Points:
     subject, shape = path or "points", tuple(rows.shape)
     if len(shape) not in (1, 2):
@@ -192,7 +241,23 @@ def _checked(
         found = REFUSED_KINDS.get(rows.dtype.kind, f"values of type {rows.dtype}")
         raise InputError(f"{subject} must hold real numbers, not {found}")
     width = shape[1] if len(shape) == 2 else 1
-    return Points(rows, tuple(select_columns(columns, names, width)), names, path)
+    if request.options.id_columns is not None:
+        # Ids among the columns make a table of the array.
+        titles = names or [str(i) for i in range(width)]
+
+        def read(columns: Sequence[int], size: int) -> Iterator[list[NDArray]]:
+            for start in range(0, shape[0], size):
+                block = np.asarray(rows[start : start + size]).reshape(-1, width)
+                yield [_tidied(block[:, i]) for i in columns]
+
+        return _from_table(read_frame(Frame(subject, titles, read), request.options), path, request)
+    return Points(rows, tuple(select_columns(request.options.columns, names, width)), names, path)
+
+
+def _tidied(column: NDArray) -> NDArray:
+    """Whole numbers as such, so that an id in an array of floats is 7 and not 7.0."""
+    whole = (np.abs(column) < 2**53).all() and (column == np.floor(column)).all()
+    return column.astype(np.int64) if whole else column
 
 
 def _in_memory(source: Any) -> NDArray:
@@ -219,48 +284,50 @@ def _from_objects(array: NDArray, subject: str) -> NDArray[np.float64]:
     return values
 
 
-def _from_frame(frame: Any, columns: Columns) -> Points:
-    keys = list(getattr(frame, "column_names", frame.columns))
-    names = [str(key) for key in keys]
-    used = select_columns(columns, names, len(keys))
-    if not used:
-        raise InputError("points is empty: the data frame has no columns")
-    if hasattr(frame, "compute"):
-        frame = frame.compute()
-    values = []
-    for i in used:
-        column = np.asarray(frame.iloc[:, i] if hasattr(frame, "iloc") else frame[keys[i]])
-        subject = f"{describe_column(i, names)} of the data frame"
-        if column.dtype == object:
-            column = _from_objects(column, subject)
-        if column.dtype.kind not in REAL_KINDS:
-            raise InputError(f"{subject} must hold real numbers, not values of type {column.dtype}")
-        values.append(column)
-    return _checked(np.column_stack(values), None, tuple(names[i] for i in used))
+def _from_table(batches: Iterator[Batch], path: Path | None, request: _Request) -> Points:
+    if (first := next(batches, None)) is None:
+        raise InputError(f"{path or 'points'} is empty: it has no rows of numbers")
+    roles = first.roles
+    ids = Ids(roles.id_names, request.bounded, request.scratch) if first.ids else None
+
+    def features() -> Iterator[tuple[NDArray]]:
+        for batch in chain([first], batches):
+            if ids:
+                ids.append(batch.ids)
+            yield (batch.values,)
+
+    size = SECTION_BYTES if request.bounded else math.inf
+    [values] = spool(sections(features(), size), request.scratch)
+    used = tuple(range(len(roles.used)))
+    names = tuple(roles.names[i] for i in roles.used) if roles.names else None
+    return Points(values, used, names, path, roles.reasons, roles.id_names, ids)
 
 
-def _from_path(
-    source: PathLike, columns: Columns, bounded: bool = False, scratch: PathLike | None = None
-) -> Points:
-    path = absolute(source)
+def _from_path(source: PathLike, request: _Request) -> Points:
+    path, start = absolute(source), b""
     try:
         if path.is_dir():
-            return _from_zarr(open_zarr(source), columns)
-        with open(path, "rb") as file:
-            is_npy = path.is_file() and file.read(6) == np.lib.format.MAGIC_PREFIX
+            if not parquet_parts(path):
+                return _from_zarr(open_zarr(source), request)
+            start = MAGIC
+        elif path.is_file() or not path.exists():  # A pipe can be read only once.
+            with open(path, "rb") as file:
+                start = file.read(6)
     except FileNotFoundError as error:
         raise InputError(f"{source} does not exist") from error
     except OSError as error:
         raise InputError(f"cannot read {source}: {error.strerror}") from error
-    if is_npy:
-        mapped = _map_npy(path)
-        return _checked(_NpyFile(path, mapped.shape, mapped.dtype), columns, path=path)
-    tables = read_sections(path, SECTION_BYTES if bounded else math.inf, columns)
-    table = next(tables)
-    if not len(table.values):
-        raise InputError(f"{source} is empty: it has no rows of numbers")
-    [values] = spool(((section.values,) for section in chain([table], tables)), scratch)
-    return _checked(values, None, table.names, path)
+    # A header may start with PAR1 too, but no control character follows.
+    if start.startswith(MAGIC) and not start[4:5].strip(bytes(range(14, 32))):
+        return _from_table(read_frame(open_parquet(path), request.options), path, request)
+    if start != np.lib.format.MAGIC_PREFIX:
+        return _from_table(read_text(path, request.options), path, request)
+    mapped = _map_npy(path)
+    if (fields := mapped.dtype.names) and mapped.ndim == 1:
+        arrays = [_NpyFile(path, mapped.shape, mapped.dtype, name) for name in fields]
+        frame = from_arrays(path, fields, arrays)
+        return _from_table(read_frame(frame, request.options), path, request)
+    return _checked(_NpyFile(path, mapped.shape, mapped.dtype), request, path=path)
 
 
 def _map_npy(path: Path) -> NDArray:
@@ -270,30 +337,33 @@ def _map_npy(path: Path) -> NDArray:
         raise InputError(f"cannot read {path} as a .npy array of numbers: {error}") from error
 
 
-def _from_zarr(node: zarr.Array | zarr.Group, columns: Columns) -> Points:
-    rows = StoredArray(_only_matrix(node) if isinstance(node, zarr.Group) else node)
+def _from_zarr(node: zarr.Array | zarr.Group, request: _Request) -> Points:
+    found = find_points(node) if isinstance(node, zarr.Group) else node
+    if isinstance(found, Frame):
+        folder = Path(str(found.subject))
+        path = absolute(folder) if folder.is_dir() else None
+        return _from_table(read_frame(found, request.options), path, request)
+    rows = decoded(found)
     path = rows.folder and absolute(rows.folder)
     if path and path != rows.folder:
         # A worker may have another working directory, so a relative path will not do.
-        return _from_path(path, columns)
-    stored = rows.array.attrs.get("columns")
+        return _from_path(path, request)
+    group = enclosing_group(path) if path else node if isinstance(node, zarr.Group) else None
+    stored = found.attrs.get("columns")
+    if (features := coordinate(group, found, 1)) is not None:
+        stored = list(as_text(features[:]))
     named = isinstance(stored, list) and rows.shape[1:] == (len(stored),)
     names = tuple(map(str, stored)) if named and isinstance(stored, list) else None
-    points = _checked(rows, columns, names, path)
+    index, options = coordinate(group, found, 0), request.options
+    if index is not None and requested(options.id_columns) == [dimensions(found)[0]]:
+        request = replace(request, options=replace(options, id_columns=None))
+    points = _checked(rows, request, names, path)
     rows.check_present(0, len(rows))
-    return points
-
-
-def _only_matrix(group: zarr.Group) -> zarr.Array:
-    members = sorted(group.members(max_depth=None), key=lambda member: member[0])
-    arrays = {name: node for name, node in members if isinstance(node, zarr.Array)}
-    matrices = [a for a in arrays.values() if a.ndim == 2 and a.dtype.kind in REAL_KINDS]
-    if len(candidates := matrices or list(arrays.values())) == 1:
-        return candidates[0]
-    where = str(group.store_path).removeprefix("file://")
-    if not arrays:
-        raise InputError(f"the zarr group {where} holds no arrays")
-    listing = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
-    raise InputError(
-        f"the zarr group {where} holds several arrays: {listing}; add the name of one to the path"
-    )
+    if index is None or points.id_columns:
+        return points
+    title = dimensions(found)[:1]
+    ids = Ids(title, request.bounded, request.scratch) if options.keep_ids else None
+    if ids:
+        for start in range(0, len(index), ID_ROWS):
+            ids.append([as_text(index[start : start + ID_ROWS])])
+    return replace(points, id_columns=title, ids=ids)

@@ -1,219 +1,263 @@
-"""Tables of numbers in plain or gzipped delimited text."""
+"""Delimited text, read in one pass: its layout from the first records, then batch by batch."""
 
-import codecs
 import csv
-import gzip
-import io
-import itertools
 import re
 import warnings
 import zlib
-from collections.abc import Generator, Iterator
-from contextlib import closing
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import chain, islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from storage.columns import Columns, describe_column, requested, select_columns
+from storage.cells import MISSING, NUMBER, Kind, Notation, infer_notation, is_two_faced, kind_of
+from storage.columns import describe_column
 from storage.errors import InputError
+from storage.header import commented_header, find_heading
+from storage.lines import BLANKS, Record, legible, open_text, records, split
+from storage.roles import Watch, assign_roles
+from storage.separator import DECLARATION, DELIMITERS, find_delimiter
+from storage.tables import Batch, Roles, TableOptions, sample_size
 
 # Lines held as Python strings at once; the cost per call of the parser vanishes well below this.
 BATCH_LINES = 20_000
 # Fields in one batch, which bounds its memory where lines are long.
 BATCH_FIELDS = 400_000
-# Commas come last because they also turn up inside the fields of the other two.
-DELIMITERS = "\t;,"
-# What statistics packages and spreadsheets write for a missing value. It is never a column's
-# name, nor, though it may start with "#", a comment.
-MISSING = re.compile(r"na|n/a|null|none|\?|-|#N/A|#[A-Z/0]+[!?]", re.IGNORECASE)
-QUOTED = re.compile(r'"[^"]*"')
+# Lines on which each separator is tried: enough for the rows to outnumber any title.
+SEPARATOR_LINES = 100
+COMMENT = re.compile(r"#|(?<!\S)%")
+TOTAL = re.compile(r"(grand )?totals?|totale|sum|summe|suma|somme|gesamt|итого|合計|合计", re.I)
+# How far a total may be from the sum of the rounded values above it.
+TOTAL_TOLERANCE = 1e-3
 
-Line = tuple[int, str]
-
-
-@dataclass(frozen=True, eq=False)
-class Table:
-    """Finite numbers, the header's names for them, and the line each row stood on (from 1)."""
-
-    values: NDArray[np.float64]
-    names: tuple[str, ...] | None
-    lines: NDArray[np.int64]
+Chooser = Callable[[Path, list[str] | None, list[list[str]], TableOptions], Roles]
+# The features, and the cells of the columns that are wanted as text.
+Parsed = tuple[NDArray[np.float64], dict[int, list[str]]]
 
 
-@dataclass(frozen=True)
-class _Layout:
-    path: Path
-    delimiter: str | None
-    width: int
-    header: list[str] | None
-    used: list[int]
+def read_text(
+    path: Path,
+    options: TableOptions,
+    choose: Chooser = assign_roles,
+    comments_anywhere: bool = False,
+) -> Iterator[Batch]:
+    """The rows in batches, of which a file with no rows has none.
 
-
-def read_table(path: Path, columns: Columns = None, *, comments_anywhere: bool = False) -> Table:
-    """Read the chosen columns. A file with no rows gives an empty table.
-
-    Blank lines and the "#" comments that open a file are skipped. Later ones are skipped only
-    with `comments_anywhere`, since in a table with text columns such a line may be a row.
+    The comments that open a file are skipped. Later ones are skipped only with
+    `comments_anywhere`, since in a table with text columns such a line may be a row.
     """
-    return _joined(list(_batches(path, columns, comments_anywhere)))
-
-
-def read_sections(
-    path: Path, size: float, columns: Columns = None, *, comments_anywhere: bool = False
-) -> Iterator[Table]:
-    """What `read_table` gives, in one or more tables of about `size` bytes each."""
-    held: list[Table] = []
-    for batch in _batches(path, columns, comments_anywhere):
-        if sum(table.values.nbytes for table in held) >= size:
-            yield _joined(held)
-            held = []
-        held.append(batch)
-    yield _joined(held)
-
-
-def _joined(tables: list[Table]) -> Table:
-    if not tables:
-        return Table(np.empty((0, 0)), None, np.empty(0, np.int64))
-    values = np.concatenate([table.values for table in tables])
-    return Table(values, tables[0].names, np.concatenate([table.lines for table in tables]))
-
-
-def _batches(path: Path, columns: Columns, comments_anywhere: bool) -> Iterator[Table]:
     try:
-        with closing(_lines(path, comments_anywhere)) as lines:
-            head = list(itertools.islice(lines, 2))
-            if not head:
-                return
-            layout = _find_layout(path, [text for _, text in head], columns)
-            names = tuple(layout.header[i] for i in layout.used) if layout.header else None
-            rows = itertools.chain(head[1:] if layout.header else head, lines)
-            count, size = 0, min(BATCH_LINES, BATCH_FIELDS // layout.width + 1)
-            while batch := list(itertools.islice(rows, size)):
-                numbers = np.array([number for number, _ in batch])
-                yield Table(_parse(batch, layout, count), names, numbers)
-                count += len(batch)
+        with open_text(path, options.encoding) as file:
+            lines: Iterator[Record] = enumerate(file, 1)
+            if comments_anywhere:
+                lines = ((n, _uncommented(t) if "#" in t or "%" in t else t) for n, t in lines)
+            if start := _start(path, lines, options, choose):
+                parser, rows = start
+                yield from parser.batches(chain(rows, lines))
     except (OSError, EOFError, zlib.error, csv.Error) as error:
         raise InputError(f"cannot read {path}: {error}") from error
 
 
-def _lines(path: Path, comments_anywhere: bool) -> Generator[Line, None, None]:
-    with open(path, "rb") as raw:
-        stream = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
-        wide = stream.peek(2)[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
-        # Digits are the same in every 8-bit encoding, so replacement can alter only text.
-        with io.TextIOWrapper(stream, "utf-16" if wide else "utf-8-sig", "replace") as file:
-            started = False
-            for number, text in enumerate(file, 1):
-                if "\0" in text:
-                    raise InputError(f"{path} is not delimited text, a .npy file or a zarr store")
-                if text.isspace() or not text:
-                    continue
-                if "#" in text and (comments_anywhere or not started):
-                    comment = text.index("#")
-                    if not MISSING.match(text, comment):
-                        if not text[:comment].strip():
-                            continue
-                        text = text[:comment].rstrip() if comments_anywhere else text
-                started = True
-                yield number, text
+def _uncommented(text: str) -> str:
+    found = COMMENT.search(text)
+    if not found or MISSING.fullmatch(re.split(r"[\s,;|]", text[found.start() :])[0]):
+        return text
+    return text[: found.start()].rstrip() + "\n"
 
 
-def _find_layout(path: Path, head: list[str], columns: Columns) -> _Layout:
-    bare = [QUOTED.sub("", text).strip() for text in head]
-    shared = [mark for mark in DELIMITERS if all(mark in text for text in bare)]
-    delimiter = next(iter(shared or [mark for mark in DELIMITERS if mark in bare[0]]), None)
-    first, second = _split(head[0], delimiter), _split(head[-1], delimiter)
-    header = first if _is_header(path, first, second, columns) else None
-    used = select_columns(columns, header, len(first))
-    if header and columns is None and not header[0]:
-        raise InputError(
-            f"{path}: column 0 has no name, so it may be a saved row index; "
-            "choose the columns to use"
-        )
-    counts = first == [str(i) for i in range(len(first))]
-    if counts and not header and all("." in field for field in second):
+def _opening(lines: Iterator[Record], header_line: int | None) -> tuple[list[Record], list[Record]]:
+    """The comments that open the file, and the lines after them up to `SEPARATOR_LINES`."""
+    comments: list[Record] = []
+    for number, text in lines:
+        if header_line and number < header_line:
+            comments = [(number, text)] if DECLARATION.fullmatch(text) else comments
+        elif not text.strip(BLANKS + DELIMITERS):
+            continue
+        elif number == header_line or (_uncommented(text).strip() and not DECLARATION.match(text)):
+            count = min(SEPARATOR_LINES, sample_size(len(text) // 8))
+            return comments, [(number, text), *islice(lines, count)]
+        else:
+            comments.append((number, text))
+    return comments, []
+
+
+def _start(
+    path: Path, lines: Iterator[Record], options: TableOptions, choose: Chooser
+) -> "tuple[_Parser, list[Record]] | None":
+    """Work out the layout. Also returns the rows that were read for it."""
+    comments, head = _opening(lines, options.header_line)
+    if not head:
+        return None
+    texts = [text for _, text in head if text.strip(BLANKS + DELIMITERS)]
+    declared = [found[1] for _, text in comments if (found := DECLARATION.fullmatch(text))]
+    delimiter = declared[0] if declared else find_delimiter(path, texts, options.decimal)
+    rest = iter(head)
+    count = sample_size(len(split(texts[-1], delimiter))) + 1
+    top = list(islice(records(chain(rest, lines), delimiter, path), count))
+    if not top:
+        return None
+    heading = find_heading(path, top, delimiter, options)
+    names, rows, width = heading.names, top[heading.start :], heading.width
+    if not rows:
+        return None
+    if names is None and comments and options.header_line is None:
+        names = commented_header(comments[-1][1], delimiter, width)
+    if names is None:
+        like = _shape(rows[0][1], delimiter)
+        # Rows that start with an id such as #7 are no comments.
+        rows = [line for line in comments if _shape(line[1], delimiter) == like] + rows
+    cells = [row for _, text in rows if len(row := split(text, delimiter)) >= width]
+    if not cells:
+        _fields(path, rows[0], delimiter, width)
+    sample = [[row[i] for row in cells] for i in range(width)]
+    roles = choose(path, names and legible(names, path), sample, options)
+    numbers = [cell for i in roles.used for cell in sample[i]]
+    notation = _notation(path, numbers, delimiter, options)
+    # NumPy reads plain numbers itself, several times as fast as it calls Python for the others.
+    unusual = [i for i in roles.used if notation.decimal == "," or not _are_plain(sample[i])]
+    parser = _Parser(path, options, delimiter, width, roles, notation, unusual)
+    return parser, [*rows, *rest]
+
+
+def _shape(text: str, delimiter: str | None) -> list[bool]:
+    fields = split(text, delimiter)
+    return [bool(fields[0].strip("#%")), *(kind_of(cell) is Kind.NUMBER for cell in fields)]
+
+
+def _are_plain(cells: list[str]) -> bool:
+    try:
+        np.array(cells, float)
+    except ValueError:
+        return False
+    return True
+
+
+def _notation(
+    path: Path, cells: list[str], delimiter: str | None, options: TableOptions
+) -> Notation:
+    if options.decimal:
+        return Notation(options.decimal, grouped=True)
+    marked = [cell for cell in cells if "." in cell or "," in cell]
+    # Semicolons go with decimal commas, and so with points between thousands.
+    if delimiter == ";" and marked and all(is_two_faced(c) and "." in c for c in marked):
         warnings.warn(
-            f"{path}: the first line, {head[0].strip()!r}, is read as data; "
-            "if it is a header that numbers the columns, remove it",
+            f"{path}: the point in {marked[0]!r} is read as a decimal point"
+            + "; if it separates thousands, give --decimal ','" * options.flags,
             stacklevel=1,
         )
-    return _Layout(path, delimiter, len(first), header, used)
+    return infer_notation(marked, delimiter)
 
 
-def _is_header(path: Path, first: list[str], second: list[str], columns: Columns) -> bool:
-    """A row with one bad value must not pass for a header, or it would silently be dropped."""
-    names = [column for column in requested(columns) or [] if isinstance(column, str)]
-    # Digits too large for an index, such as a year, can only be a name.
-    if any(not c.isdecimal() or (c in first and int(c) >= len(first)) for c in names):
-        return True
-    if len(first) > 1 and first == ["", *map(str, range(len(first) - 1))]:
-        return True  # A data frame with numbered columns, saved with its index.
-    # A text column has words in both lines and so says nothing.
-    numeric = [i for i, field in enumerate(second[: len(first)]) if _number(field) is not None]
-    votes = [_is_name(first[i]) for i in numeric or range(len(first)) if first[i] or i > 0]
-    if columns is not None and any(votes) and not all(votes):
-        raise InputError(
-            f"{path}: the first line mixes words and numbers, so it may be a header or a row; "
-            "if it is a header, choose the columns by name"
-        )
-    return bool(votes) and all(votes)
+def _fields(path: Path, record: Record, delimiter: str | None, width: int) -> list[str]:
+    number, text = record
+    fields = split(text, delimiter)
+    if len(fields) < width or any(fields[width:]):
+        raise InputError(f"{path}, line {number}: found {len(fields)} fields, expected {width}")
+    if delimiter and len(parts := text.splitlines()) > 1:
+        # Two stray quotes would make one row of these lines, and of all between them.
+        cut = [part.split(delimiter) for part in parts]
+        if all(len(row) == width and Kind.NUMBER in map(kind_of, row) for row in cut):
+            raise InputError(f"{path}, line {number}: a quote is not closed within its row")
+    return fields
 
 
-def _is_name(field: str) -> bool:
-    return bool(field) and _number(field.replace(",", ".")) is None and not MISSING.fullmatch(field)
+@dataclass
+class _Parser:
+    path: Path
+    options: TableOptions
+    delimiter: str | None
+    width: int
+    roles: Roles
+    notation: Notation
+    unusual: list[int]
 
+    def batches(self, lines: Iterator[Record]) -> Iterator[Batch]:
+        watch = Watch(self.path, self.roles)
+        ids = self.roles.ids if self.options.keep_ids else ()
+        textual = sorted({*ids, *watch.counts})
+        size = min(BATCH_LINES, BATCH_FIELDS // self.width + 1)
+        count, sums = 0, np.zeros(len(self.roles.used))
+        while batch := list(islice(lines, size)):
+            if not (parsed := self._at_once(batch, textual)):
+                batch = self._whole_records(batch, lines)
+                if not batch:
+                    continue
+                parsed = self._at_once(batch, textual) or self._by_cell(batch, textual, count)
+            values, cells = parsed
+            for i in watch.counts:
+                watch.see(i, cells[i])
+            kept = [legible([cell.strip(" ") for cell in cells[i]], self.path) for i in ids]
+            yield Batch(self.roles, values, kept, [number for number, _ in batch])
+            with np.errstate(all="ignore"):
+                count, sums, last = count + len(batch), sums + values.sum(axis=0), batch[-1]
+        watch.finish()
+        self._refuse_totals(last, values[-1], sums)
 
-def _split(text: str, delimiter: str | None) -> list[str]:
-    if delimiter is None:
-        return [field.strip('"') for field in re.findall(r'"[^"]*"|\S+', text)]
-    return [field.strip() for field in next(csv.reader([text], delimiter=delimiter))]
+    def _whole_records(self, batch: list[Record], lines: Iterator[Record]) -> list[Record]:
+        """The batch's records. The last may go on into `lines`."""
+        whole = []
+        for record in records(chain(batch, lines), self.delimiter, self.path):
+            whole.append(record)
+            if record[0] >= batch[-1][0]:
+                break
+        return whole
 
+    def _at_once(self, batch: list[Record], textual: list[int]) -> Parsed | None:
+        """The quick way, which gives up on anything but one sound row to a line."""
+        texts = [text for _, text in batch]
+        joined, used = "".join(texts), self.roles.used
+        if joined.isspace() or joined.count("\n") > len(texts) - (joined[-1] != "\n"):
+            return None
+        if set(textual) & set(used) or texts[-1].count('"') % 2:
+            return None
+        if self.delimiter and f'{self.delimiter} "' in joined:
+            return None
+        # A record type, unlike `usecols`, makes NumPy check that every line has all its fields.
+        types = dict.fromkeys(textual, "O") | dict.fromkeys(used, "f8")
+        record = np.dtype([(f"f{i}", types.get(i, "U1")) for i in range(self.width)])
+        converters: Any = dict.fromkeys(self.unusual, self.notation.number)
+        try:
+            rows = np.loadtxt(
+                texts, record, None, self.delimiter, converters, quotechar='"', ndmin=1
+            )
+        except ValueError:
+            return None
+        values = np.column_stack([rows[f"f{i}"] for i in used])
+        if len(values) < len(batch) or not np.isfinite(values).all():
+            return None
+        return values, {i: rows[f"f{i}"].tolist() for i in textual}
 
-def _number(field: str) -> float | None:
-    try:
-        return float(field) if field.isascii() and "_" not in field else None
-    except ValueError:
-        return None
+    def _by_cell(self, batch: list[Record], textual: list[int], first_row: int) -> Parsed:
+        """The slow way, which can say what is wrong and where."""
+        values = np.empty((len(batch), len(self.roles.used)))
+        rows = []
+        for k, record in enumerate(batch):
+            rows.append(fields := _fields(self.path, record, self.delimiter, self.width))
+            for i in self.roles.used:
+                if fault := self.notation.fault(fields[i]):
+                    raise InputError(
+                        f"{self.path}, line {record[0]} (row {first_row + k}), "
+                        f"{describe_column(i, self.roles.names)}: {fault}"
+                        + self._remedy(fields[i], record[0], first_row + k)
+                    )
+            values[k] = [self.notation.number(fields[i]) for i in self.roles.used]
+        return values, {i: [fields[i] for fields in rows] for i in textual}
 
+    def _remedy(self, cell: str, line: int, row: int) -> str:
+        if not self.options.flags or MISSING.fullmatch(cell):
+            return ""
+        if any(pattern.fullmatch(cell) for pattern in NUMBER.values()):
+            return "; --decimal says which mark is decimal" if {*cell} & {*".,"} else ""
+        if row < 3 and kind_of(cell) is Kind.WORD and not self.options.header_line:
+            return f"; if this line holds names or units, give --header-line {line}"
+        return "; correct it, or choose the other columns"
 
-def _parse(batch: list[Line], layout: _Layout, first_row: int) -> NDArray[np.float64]:
-    # A record type, unlike `usecols`, makes NumPy check that every line has all its fields.
-    used = set(layout.used)
-    record = np.dtype([(f"f{i}", "f8" if i in used else "U1") for i in range(layout.width)])
-    texts = [text for _, text in batch]
-    try:
-        rows = np.loadtxt(texts, record, None, layout.delimiter, quotechar='"', ndmin=1)
-        values = np.column_stack([rows[f"f{i}"] for i in layout.used])
-        # An unclosed quote swallows the lines after it.
-        if len(values) == len(batch) and np.isfinite(values).all():
-            return values
-    except ValueError:
-        pass
-    return np.array([_parse_line(line, layout, row) for row, line in enumerate(batch, first_row)])
-
-
-def _parse_line(line: Line, layout: _Layout, row: int) -> list[float]:
-    """The slow way, which can say what is wrong and where."""
-    number, text = line
-    place = f"{layout.path}, line {number}"
-    fields = _split(text, layout.delimiter)
-    if len(fields) != layout.width:
-        raise InputError(f"{place}: found {len(fields)} fields, expected {layout.width}")
-    values = []
-    for i in layout.used:
-        field, value = fields[i], _number(fields[i])
-        if value is not None and np.isfinite(value):
-            values.append(value)
-            continue
-        if not field or MISSING.fullmatch(field):
-            fault = "the value is missing"
-        elif value is not None:
-            fault = f"{field!r} is {'NaN' if np.isnan(value) else 'infinite'}"
-        elif _number(field.replace(",", ".")) is not None:
-            fault = f"{field!r} is not a number; write numbers with a decimal point and no comma"
-        else:
-            fault = f"{field[:40]!r} is not a number; if the column is text, choose the others"
-        raise InputError(f"{place} (row {row}), {describe_column(i, layout.header)}: {fault}")
-    return values
+    def _refuse_totals(self, record: Record, last: NDArray, sums: NDArray) -> None:
+        labelled = any(TOTAL.fullmatch(c.rstrip(":")) for c in split(record[1], self.delimiter))
+        if labelled and np.isclose(sums - last, last, TOTAL_TOLERANCE)[last != 0].any():
+            raise InputError(
+                f"{self.path}, line {record[0]}: this row holds the totals of the others; remove it"
+            )

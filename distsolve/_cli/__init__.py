@@ -20,7 +20,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
         with _terminable(), show_progress(args.quiet) as progress:
             report = import_module(f"distsolve._cli.{args.command}").run(args, progress)
-        print(report.as_json() if args.json else report.text, flush=True)
+        # A column's name may have letters that the locale lacks.
+        text, encoding = report.as_json() if args.json else report.text, sys.stdout.encoding
+        print(text.encode(encoding or "utf-8", "replace").decode(encoding or "utf-8"), flush=True)
         return report.status
     except InputError as error:
         return _fail(f"error: {error}", Status.BAD_INPUT)

@@ -84,12 +84,12 @@ def _plot(parser: ArgumentParser) -> None:
 
 def _problem(parser: ArgumentParser) -> None:
     parser.epilog = EXIT_STATUS
-    parser.add_argument("input", metavar="INPUT", help="points: zarr, .npy or delimited text")
+    parser.add_argument("input", metavar="INPUT", help="points: CSV, Parquet, .npy or zarr")
     _columns(parser)
 
     add = parser.add_argument_group("output").add_argument
     add("--out", required=True, metavar="STORE", help="the zarr store to write")
-    add("--labels", metavar="FILE", help="also write the labels as CSV, one row per input row")
+    add("--labels", metavar="FILE", help="also write ids and labels as CSV, row by row")
     add("--overwrite", action="store_true", help="replace an earlier result and labels file")
 
     add = parser.add_argument_group("long and large jobs").add_argument
@@ -120,12 +120,17 @@ def _problem(parser: ArgumentParser) -> None:
 
 
 def _columns(parser: ArgumentParser) -> None:
-    parser.add_argument(
+    add = parser.add_argument_group("tables", "by default told from the file").add_argument
+    add(
         "--columns",
         type=lambda text: [name.strip() for name in text.split(",")],
         metavar="A,B",
-        help="columns to use, by name or by index from 0 (default: all)",
+        help="columns to use, by name or by index from 0 (default: numbers that are not ids)",
     )
+    add("--id-column", action="append", metavar="NAME", help="names the rows; may be repeated")
+    add("--header-line", type=_whole(0), metavar="N", help="the line of names, or 0 for none")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
+    add("--encoding", metavar="NAME", help="the text's code page, such as cp1251")
 
 
 def _whole(least: int) -> Callable[[str], int]:

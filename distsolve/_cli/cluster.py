@@ -14,7 +14,7 @@ def run(args: Namespace, progress: Progress) -> Report:
     job = run_job(args, progress, [args.gamma], partial(solve, gamma=args.gamma))
     result = job.answer
     if args.labels:
-        write_labels(args.labels, ["label"], [result.labels], job.replace_labels)
+        write_labels(args.labels, ["label"], [result.labels], job.replace_labels, job.points.ids)
     return job.report(
         result.converged,
         gamma=result.gamma,

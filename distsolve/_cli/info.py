@@ -8,10 +8,10 @@ import zarr
 
 from distsolve._cli.progress import Progress
 from distsolve._cli.report import Report
+from distsolve._cli.table import point_facts, read_points
 from distsolve._stores import read_fields, read_steps
 from storage import results
 from storage.chunks import member_array, read_metadata
-from storage.points import open_points
 from storage.staging import absolute
 
 PER_STEP = ("gamma", "n_clusters", "objective", "gap")
@@ -22,9 +22,7 @@ def run(args: Namespace, progress: Progress) -> Report:
     if results.is_store(read_metadata(absolute(args.store)).get("attributes", {})):
         with results.reading_store(args.store) as root:
             return Report(_store_facts(root))
-    points = open_points(args.store, columns=args.columns)
-    n, d = points.shape
-    return Report({"kind": "points", "n_points": n, "n_features": d, "columns": points.columns})
+    return Report({"kind": "points", **point_facts(read_points(args.store, args, progress))})
 
 
 def _store_facts(root: zarr.Group) -> dict[str, Any]:

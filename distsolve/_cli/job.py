@@ -10,6 +10,7 @@ from distsolve._cli.graph import listed_graph, neighbor_graph, neighbor_options
 from distsolve._cli.labels import check_labels
 from distsolve._cli.progress import Progress
 from distsolve._cli.report import Report, Status
+from distsolve._cli.table import point_facts, read_points
 from distsolve._cli.workers import dask_client
 from distsolve._jobs.outputs import claim_output
 from distsolve._layout.memory import Allowance
@@ -18,7 +19,7 @@ from graphs.graph import Graph
 from graphs.limits import fewest_edges
 from graphs.neighbors import DEFAULT_NEIGHBORS
 from storage.budget import parse_limit, spare_bytes
-from storage.points import Points, open_points
+from storage.points import Points
 from storage.staging import absolute
 
 Answer = TypeVar("Answer")
@@ -43,9 +44,7 @@ class Job(Generic[Answer]):
         facts = {
             **outcome,
             "converged": converged,
-            "n_points": self.points.shape[0],
-            "n_features": self.points.shape[1],
-            "columns": self.points.columns,
+            **point_facts(self.points),
             "n_edges": len(self.graph.edges),
             "graph_seconds": round(self.graph_seconds, 3),
             "solve_seconds": round(self.solve_seconds, 3),
@@ -81,9 +80,7 @@ def run_job(
     replace_labels = args.overwrite or (args.resume and absolute(args.out).exists())
     check_labels(args.labels, args.out, replace_labels, inputs)
 
-    points = open_points(
-        args.input, columns=args.columns, memory_limit=args.memory_limit, scratch=args.scratch
-    )
+    points = read_points(args.input, args, progress)
     n = points.shape[0]
     if limit := parse_limit(args.memory_limit):
         # Before the graph, which may take hours, is built for nothing.

@@ -1,14 +1,19 @@
 """The CSV file that ``--labels`` writes."""
 
-import csv
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from storage.errors import InputError
+from storage.ids import Ids
 from storage.staging import absolute, check_destination, file_objection, staged
 
 # Rows turned into Python numbers at once, which cost several times an array's memory.
 BATCH_ROWS = 65_536
+# What a spreadsheet would run, unless an apostrophe comes first. A negative number is harmless.
+FORMULA = re.compile(r"(?!-\d+(\.\d+)?\Z)(\s*[-=+@＝＋－＠]|[\t\r\n])")
+# Some spreadsheets split at semicolons and tabs, and Excel takes a file that starts ID for SYLK.
+NEEDS_QUOTES = re.compile(r'[",;\t\r\n]|\AID')
 
 
 def check_labels(path: str | None, out: str, overwrite: bool, inputs: Sequence[str] = ()) -> None:
@@ -20,10 +25,32 @@ def check_labels(path: str | None, out: str, overwrite: bool, inputs: Sequence[s
     check_destination(path, overwrite, file_objection)
 
 
-def write_labels(path: str, names: Sequence[str], columns: Sequence[Any], overwrite: bool) -> None:
-    with staged(path, overwrite, file_objection) as new, new.open("w", newline="") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(names)
-        for start in range(0, len(columns[0]), BATCH_ROWS):
-            batch = [column[start : start + BATCH_ROWS].tolist() for column in columns]
-            writer.writerows(zip(*batch, strict=True))
+def write_labels(
+    path: str, names: Sequence[str], columns: Sequence[Any], overwrite: bool, ids: Ids | None = None
+) -> None:
+    """One row for each point: its ids if it has any, then its label in each of the columns."""
+    count = len(columns[0])
+    batches: Iterable[list[list[str]]] = ids or ([] for _ in range(0, count, BATCH_ROWS))
+    titles = [f"input_{name}" if name in names else name for name in (ids.names if ids else ())]
+    # Excel reads UTF-8 only after a byte order mark, which other programs are better without.
+    encoding = "utf-8-sig" if ids and not ids.is_ascii else "utf-8"
+    with (
+        staged(path, overwrite, file_objection) as new,
+        new.open("w", encoding=encoding, errors="replace", newline="") as file,
+    ):
+        file.write(",".join(map(_field, [*titles, *names])) + "\n")
+        start = 0
+        for texts in batches:
+            stop = start + (len(texts[0]) if texts else BATCH_ROWS)
+            fields: list[Iterable[str]] = [map(_field, column) for column in texts]
+            fields += [map(str, column[start:stop].tolist()) for column in columns]
+            file.writelines(",".join(row) + "\n" for row in zip(*fields, strict=True))
+            start = stop
+
+
+def _field(text: str) -> str:
+    if text.isdecimal():
+        return text
+    if FORMULA.match(text):
+        text = "'" + text
+    return '"' + text.replace('"', '""') + '"' if NEEDS_QUOTES.search(text) else text

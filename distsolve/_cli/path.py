@@ -19,7 +19,8 @@ def run(args: Namespace, progress: Progress) -> Report:
     if args.labels:
         names = [f"gamma={gamma}" for gamma in path.gammas.tolist()]
         # The steps themselves, since indexing the path would read centroids and duals as well.
-        write_labels(args.labels, names, [step.labels for step in path._steps], job.replace_labels)
+        labels = [step.labels for step in path._steps]
+        write_labels(args.labels, names, labels, job.replace_labels, job.points.ids)
     return job.report(
         path.converged,
         gamma=path.gammas.tolist(),

@@ -80,7 +80,7 @@ def test_cluster_reaches_the_closed_form(run, flags):
     assert facts["objective"] == pytest.approx(0.5, rel=1e-6)
     assert facts["columns"] == ["x", "y"]
     assert min(facts["graph_seconds"], facts["solve_seconds"]) >= 0
-    assert Path("l.csv").read_text() == "label\n0\n1\n0\n1\n"
+    assert Path("l.csv").read_text() == "id,label\na,0\nb,1\nc,0\nd,1\n"
     assert all(re.match(r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d \w", line) for line in err.splitlines())
 
     stored = parse(run("info r.zarr --json")[1])
@@ -102,7 +102,7 @@ def test_path(run):
     command = "path pairs.csv --columns x,y --neighbors 1 --phi 0 --out p.zarr"
     status, out, _ = run(f"{command} --gammas 0.1,1 --labels l.csv --keep-duals --json")
     assert (status, parse(out)["n_clusters"], parse(out)["converged"]) == (0, [4, 2], True)
-    assert Path("l.csv").read_text() == "gamma=0.1,gamma=1.0\n0,0\n1,1\n2,0\n3,1\n"
+    assert Path("l.csv").read_text() == "id,gamma=0.1,gamma=1.0\na,0,0\nb,1,1\nc,2,0\nd,3,1\n"
     assert distsolve.open_result("p.zarr")[0].dual.shape == (2, 2)
     assert parse(run("info p.zarr --json")[1])["gamma"] == [0.1, 1.0]
 

@@ -74,10 +74,6 @@ def test_text_columns_and_odd_headers(read, content, columns, rows):
         ("1,oops\n3,4\n", None, "line 1 .* 'oops' is not a number"),
         ("1,2\n3,4\n5,6,7\n", [0], "line 3: found 3 fields, expected 2"),
         ("1,2\n3,4\n5\n", None, "line 3: found 1 fields, expected 2"),
-        ("1,5;2,5\n1;2\n", None, "line 1 .* decimal point"),
-        ("1,5 2,5\n3,5 4,5\n", None, "line 1 .* not a number"),
-        (",x,y\n0,1,2\n", None, "saved row index"),
-        ("id,2019,2020\n1,2,3\n", [1, 2], "may be a header or a row"),
         ("x,x\n1,2\n", ["x"], "several columns"),
         ('a,b,x\n1,"open,2\n3,shut",4\n', ["x"], "line 2"),
         (gzip.compress(b"1,2\n" * 100)[:-6], None, "cannot read"),
@@ -86,8 +82,3 @@ def test_text_columns_and_odd_headers(read, content, columns, rows):
 def test_nothing_is_silently_misread(read, content, columns, message):
     with pytest.raises(InputError, match=message):
         read(content, columns)
-
-
-def test_numbered_columns_are_warned_of(read):
-    with pytest.warns(UserWarning, match="read as data"):
-        assert read("0,1\n0.5,0.25\n").shape == (2, 2)

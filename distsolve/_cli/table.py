@@ -1,0 +1,47 @@
+"""Opening the points as the flags say, and telling the user which columns they are."""
+
+from argparse import Namespace
+from collections.abc import Sequence
+from typing import Any
+
+from distsolve._cli.progress import Progress
+from storage.points import Points, open_points
+
+# A line of progress names at most this many columns. The summary has them all.
+NAMED_COLUMNS = 12
+
+
+def read_points(source: str, args: Namespace, progress: Progress) -> Points:
+    points = open_points(
+        source,
+        columns=args.columns,
+        id_columns=args.id_column,
+        keep_ids=bool(getattr(args, "labels", None)),
+        encoding=args.encoding,
+        decimal=args.decimal,
+        header_line=args.header_line,
+        memory_limit=getattr(args, "memory_limit", None),
+        scratch=getattr(args, "scratch", None),
+    )
+    n, d = points.shape
+    used = f": {_listed(points.columns)}" if points.columns else ""
+    progress.stage(f"using {n:,} rows and {d:,} column(s){used}")
+    if points.left_out:
+        reasons = [f"{name} ({why})" for name, why in points.left_out.items()]
+        progress.stage(f"leaving out {_listed(reasons)}")
+    return points
+
+
+def point_facts(points: Points) -> dict[str, Any]:
+    return {
+        "n_points": points.shape[0],
+        "n_features": points.shape[1],
+        "columns": points.columns,
+        "left_out": dict(points.left_out),
+        "id_columns": points.id_columns or None,
+    }
+
+
+def _listed(names: Sequence[str]) -> str:
+    more = len(names) - NAMED_COLUMNS
+    return ", ".join(names[:NAMED_COLUMNS]) + f" and {more:,} more" * (more > 0)
