@@ -14,19 +14,25 @@ from storage.errors import InputError
 FIGURE: dict[str, Any] = {"figsize": (7.2, 4.8), "layout": "constrained"}
 # Above this many marks, a PDF or an SVG holds them as one image, and so stays small.
 MOST_VECTOR_MARKS = 5000
+# The margins and ticks of a log axis overflow if it goes much further from 1 than this.
+LOG_REACH = 1e140
 
 
-def axes_for(ax: Axes | Figure | None, *, may_be_3d: bool = False) -> Axes:
-    """The axes given, or new ones. The command line gives a figure, to do without pyplot."""
+def axes_for(ax: Axes | Figure | None, width: int = 2) -> Axes:
+    """The axes given, or new ones, for data of `width` columns.
+
+    The command line gives a figure, to do without pyplot.
+    """
     if ax is None:
         from matplotlib import pyplot
 
         ax = pyplot.figure(**FIGURE)
     if isinstance(ax, Figure):
-        return ax.add_subplot(projection="3d" if may_be_3d else None)
+        # 3-D axes are square. At the left, they leave the spare width to the legend.
+        return ax.add_subplot(projection="3d", anchor="W") if width == 3 else ax.add_subplot()
     if not isinstance(ax, Axes):
         raise InputError(f"ax must be one matplotlib Axes, not {type(ax).__name__}")
-    if ax.name == "3d" and not may_be_3d:
+    if ax.name == "3d" and width < 3:
         raise InputError("ax is 3-D, but this picture is flat; give it ordinary axes")
     return ax
 
@@ -43,10 +49,11 @@ def add_legend(ax: Axes, handles: Sequence[Artist], title: str | None = None) ->
 
 def on_log_scale(gammas: NDArray[np.float64]) -> tuple[NDArray[np.float64], float]:
     """Places for gammas on a log axis, and the place where that axis starts, which stands for 0."""
+    gammas = np.where(gammas > 0, np.clip(gammas, 1 / LOG_REACH, LOG_REACH), 0.0)
     positive = gammas[gammas > 0]
     if not len(positive):
         return np.ones(len(gammas)), 1.0
-    margin = max(2.0, (positive.max() ** 0.04) / (positive.min() ** 0.04))
+    margin = max(2.0, (positive.max() / positive.min()) ** 0.04)
     start = float(positive.min() / margin)
     return np.maximum(gammas, start), start
 

@@ -55,7 +55,7 @@ def plot_clusters(clustering: Any, points: Any, *, ax: Axes | None = None) -> Ax
     rows = rows[np.argsort(labels[rows] >= 0, kind="stable")]
     sample = take_rows(points, rows)
 
-    ax = axes_for(ax, may_be_3d=d == 3 or (d > 3 and getattr(ax, "name", "") == "3d"))
+    ax = axes_for(ax, d)
     view = View(ax, sample, points.columns)
     places = view.project(sample)
     scatter(ax, np.column_stack([places, rows]) if d == 1 else places, palette.of(rows))

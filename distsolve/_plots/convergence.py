@@ -25,7 +25,7 @@ def plot_convergence(result: Result | ClusterPath, *, ax: Axes | None = None) ->
     Parameters
     ----------
     result : Result or ClusterPath
-        A path has one line for each step.
+        A path has one line for each step, laid end to end.
     ax : matplotlib.axes.Axes, optional
         By default those of a new pyplot figure.
 
@@ -57,7 +57,11 @@ def plot_convergence(result: Result | ClusterPath, *, ax: Axes | None = None) ->
         np.reshape([(line.seconds, max(line.gap, LEAST_GAP)) for line in solve.history], (-1, 2))
         for solve in solves
     ]
+    # Each step counts time from its own start.
+    elapsed = 0.0
     for curve in curves:
+        curve[:, 0] += elapsed
+        elapsed = curve[:, 0].max(initial=elapsed)
         ax.plot(*curve.T, color="0.6", linewidth=0.8)
     marks, handles = np.concatenate(curves), []
     for stage, (name, colour, marker) in STAGES.items():

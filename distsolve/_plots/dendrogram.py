@@ -1,5 +1,7 @@
 """The tree of a path, with every point given the same width."""
 
+from itertools import pairwise
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
@@ -10,7 +12,7 @@ from distsolve._linkage import Tree, build_tree
 from distsolve._path_result import ClusterPath
 from distsolve._plots.axes import add_legend, axes_for, counted, on_log_scale
 from distsolve._plots.palette import Palette
-from distsolve._plots.steps import checked_path, step_number
+from distsolve._plots.steps import checked_path, in_order, step_number
 
 Array = NDArray[np.float64]
 
@@ -34,8 +36,8 @@ def plot_dendrogram(path: ClusterPath, *, step: int | None = None, ax: Axes | No
     ----------
     path : ClusterPath
     step : int, optional
-        The step that is marked, and whose clusters give the colours. By default, the clustering
-        that lasts longest.
+        The step that is marked, and whose clusters give the colours. By default, one whose
+        large clusters last long.
     ax : matplotlib.axes.Axes, optional
         By default those of a new pyplot figure.
 
@@ -55,17 +57,21 @@ def plot_dendrogram(path: ClusterPath, *, step: int | None = None, ax: Axes | No
     n, chosen = path.graph.n_nodes, path._steps[step]
     palette, tree = Palette(np.asarray(chosen.labels)), build_tree(path._steps, n)
     heights, bottom = on_log_scale(tree.heights)
-    heights[-1] = heights[-2] * max(heights[heights > bottom].min(initial=2 * bottom) / bottom, 2)
-    cut, least = max(chosen.gamma, bottom), -(-n // MOST_BRANCHES)
+    # The top is only room for the last stems.
+    heights[-1] = heights[-2] * max((heights[-2] / bottom) ** 0.05, 2)
+    cut, least = heights[in_order(path).index(chosen)], -(-n // MOST_BRANCHES)
 
     ax = axes_for(ax)
-    ax.set(yscale="log", xlim=(0, n), ylim=(bottom, heights[-1]), ylabel="γ")
+    ax.set(yscale="log", xlim=(0, n), ylabel="γ")
     floors = np.r_[bottom, heights]
     handles = palette.legend()
     if least > 1:
         _shade_small(ax, tree, floors, least)
-        handles.append(Patch(color=SHADE, label=f"under {least:,} points"))
-    _draw_branches(ax, tree, floors, least, palette, cut)
+        name = "single points" if least == 2 else f"under {least:,} points"
+        handles.append(Patch(color=SHADE, label=name))
+    lowest = _draw_branches(ax, tree, floors, least, palette)
+    # Further down there is nothing but shade.
+    ax.set_ylim(floors[floors < min(lowest, cut)].max(initial=bottom), heights[-1])
     ax.axhline(cut, color="0.4", linestyle="--", linewidth=0.8, zorder=1)
     if n <= MOST_NAMED_LEAVES:
         ax.set_xticks(np.arange(n) + 0.5, [str(row) for row in tree.leaves], fontsize="x-small")
@@ -84,27 +90,29 @@ def _bounds(tree: Tree, level: int) -> NDArray[np.int64]:
     return np.r_[0, np.flatnonzero(tree.levels >= level) + 1, len(tree.leaves)]
 
 
-def _draw_branches(
-    ax: Axes, tree: Tree, floors: Array, least: int, palette: Palette, cut: float
-) -> None:
-    """Each large cluster rises through its level, and then turns to its parent's middle."""
-    elbows, colours = [], []
-    bounds = _bounds(tree, 0)
-    for level in range(len(tree.heights)):
-        above = _bounds(tree, level + 1) if level + 1 < len(tree.heights) else bounds
-        large = np.flatnonzero(np.diff(bounds) >= least)
-        starts, low, high = bounds[large], floors[level], floors[level + 1]
-        parents = np.searchsorted(above, starts, side="right")
-        middles, targets = (
-            (starts + bounds[large + 1]) / 2,
-            (above[parents - 1] + above[parents]) / 2,
-        )
-        for x, to, colour in zip(middles, targets, palette.of(tree.leaves[starts]), strict=True):
-            elbows += [[(x, low), (x, high)], [(x, high), (to, high)]]
-            colours += [colour if low <= cut else TRUNK, colour if high <= cut else TRUNK]
-        bounds = above
-    lines = LineCollection(elbows, colors=colours, linewidths=1.1, capstyle="projecting")
+def _draw_branches(ax: Axes, tree: Tree, floors: Array, least: int, palette: Palette) -> float:
+    """Draw each large cluster as a stem on a bar that spans its children; return the lowest foot.
+
+    It has a colour if it lies within one cluster of the palette.
+    """
+    ranks = palette.ranks[tree.leaves]
+    changes = np.r_[0, np.cumsum(ranks[1:] != ranks[:-1])]
+    segments, colours = [], []
+    below = _bounds(tree, 0)
+    for level, (low, high) in enumerate(pairwise(floors)):
+        bounds = _bounds(tree, level)
+        for k in np.flatnonzero(np.diff(bounds) >= least):
+            start, end = bounds[k : k + 2]
+            first, last = np.searchsorted(below, (start, end))
+            left, right = (start + below[first + 1]) / 2, (below[last - 1] + end) / 2
+            middle = (start + end) / 2
+            segments += [[(left, low), (right, low)], [(middle, low), (middle, high)]]
+            within = changes[start] == changes[end - 1]
+            colours += 2 * [palette.colours[ranks[start]] if within else TRUNK]
+        below = bounds
+    lines = LineCollection(segments, colors=colours, linewidths=1.1, capstyle="projecting")
     ax.add_collection(lines, autolim=False)
+    return segments[0][0][1] if segments else floors[0]
 
 
 def _shade_small(ax: Axes, tree: Tree, floors: Array, least: int) -> None:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from mpl_toolkits.mplot3d.art3d import Line3DCollection
 from numpy.typing import NDArray
 
 from distsolve._path_result import ClusterPath
@@ -26,8 +27,8 @@ def plot_path(
 ) -> Axes:
     """Draw the track of each point's centroid as gamma grows.
 
-    Tracks thicken as they merge. One column is drawn against gamma, and more than two are
-    projected on their principal components. Above 1,000 points a sample is drawn.
+    Tracks thicken as they merge. One column is drawn against gamma. More columns than the axes
+    have are projected on their principal components. Above 1,000 points a sample is drawn.
 
     Parameters
     ----------
@@ -37,9 +38,9 @@ def plot_path(
         centroids of the least gamma.
     step : int, optional
         The step whose clusters give the colours, and whose largest clusters' centres are ringed.
-        By default, the clustering that lasts longest.
+        By default, one whose large clusters last long.
     ax : matplotlib.axes.Axes, optional
-        By default those of a new pyplot figure.
+        By default those of a new pyplot figure, which are 3-D for three columns.
 
     Returns
     -------
@@ -73,10 +74,10 @@ def plot_path(
             )
         start, columns = take_rows(points, rows), points.columns
 
-    ax = axes_for(ax)
+    ax = axes_for(ax, d)
     view = View(ax, start, columns)
     stops = [view.project(start), *(view.project(centroids(k)) for k in range(len(steps)))]
-    view.label(stops[0])
+    shown = stops[0]
     if d == 1:
         heights, bottom = on_log_scale(np.array([item.gamma for item in steps]))
         heights = np.r_[bottom, heights]
@@ -88,7 +89,9 @@ def plot_path(
     _draw_tracks(ax, stops, colours, at)
     ranks, first = np.unique(palette.ranks[rows], return_index=True)
     ringed = first[ranks < palette.n_listed]
-    ax.scatter(*stops[at][ringed].T, s=45, c=colours[ringed], edgecolors="black", zorder=4)
+    for centre, colour in zip(stops[at][ringed], colours[ringed], strict=True):
+        ax.plot(*centre[:, None], "o", color=colour, markeredgecolor="black", zorder=4)
+    view.label(shown)
     drawn = counted(n, "point") if len(rows) == n else f"{len(rows):,} of {n:,} points"
     ax.set_title(f"Path of {drawn}\nstep {step}: {palette.summary(chosen.gamma)}")
     add_legend(ax, palette.legend(), "label (points)")
@@ -104,12 +107,12 @@ def _draw_tracks(ax: Axes, stops: list[Array], colours: Array, last_coloured: in
         segments.append(moves)
         shades.append(colours[first] if k <= last_coloured else np.full((len(first), 3), 0.2))
         widths.append(0.35 + 2.5 * np.sqrt(counts / len(colours)))
-    lines = LineCollection(
+    lines = (Line3DCollection if ax.name == "3d" else LineCollection)(
         list(np.concatenate(segments)),
         colors=np.concatenate(shades),
         linewidths=np.concatenate(widths),
         capstyle="round",
         rasterized=sum(map(len, segments)) > MOST_VECTOR_MARKS,
     )
-    ax.add_collection(lines)
+    ax.add_collection(lines, autolim=ax.name != "3d")
     ax.autoscale_view()

@@ -38,7 +38,7 @@ def in_order(path: ClusterPath) -> list[PathStep]:
 
 
 def _telling_step(path: ClusterPath) -> int:
-    """The last of the longest run of steps with the same number, above 1, of large clusters."""
+    """From the longest run of steps with the same number, above 1, of large clusters."""
     order = np.argsort(path.gammas, kind="stable").tolist()
     n, counts, covered = path.graph.n_nodes, {}, {}
     for k in order:
@@ -49,4 +49,4 @@ def _telling_step(path: ClusterPath) -> int:
     if not worthy:
         return max(reversed(order), key=covered.__getitem__)
     runs = [list(run) for _, run in groupby(worthy, counts.get)]
-    return max(reversed(runs), key=len)[-1]
+    return min(max(reversed(runs), key=len), key=lambda k: path._steps[k].n_clusters)

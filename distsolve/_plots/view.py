@@ -32,7 +32,7 @@ class View:
             self.basis = axes[:room].T * signs
             squares = (spreads / (spreads[0] or 1.0)) ** 2
             self.names = [
-                f"principal component {k + 1} ({share:.0%} of variance)"
+                f"PC {k + 1} ({share:.0%} of variance)"
                 for k, share in enumerate(squares[:room] / (squares.sum() or 1.0))
             ]
 
@@ -45,6 +45,8 @@ class View:
         spans = np.ptp(shown, axis=0)
         if self.ax.name == "3d":
             self.ax.locator_params(nbins=4)
+            # In the order of zorder, since whole collections have no one depth.
+            self.ax.computed_zorder = False  # type: ignore[attr-defined]
         if len(spans) > 1 and spans.max() < 5 * spans.min():
             self.ax.set_aspect("equal", "box" if self.ax.name == "3d" else "datalim")
 
