@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from distsolve._cli.progress import Progress
 from distsolve._cli.report import Report
+from distsolve._cli.table import read_points
 from distsolve._path_result import ClusterPath
 from distsolve._plots.axes import FIGURE
 from distsolve._plots.clusters import plot_clusters
@@ -20,12 +21,12 @@ from distsolve._plots.steps import checked_path, in_order, step_number
 from distsolve._result import Result
 from distsolve._stores import open_result, stored_identity
 from storage.errors import InputError
-from storage.points import open_points
 from storage.staging import absolute, check_destination, file_objection, staged
 
 FORMATS = ("png", "svg", "pdf")
 DOTS_PER_INCH = 150
 WITH_POINTS = ("clusters", "path")
+TABLE_FLAGS = ("columns", "id-column", "header-line", "decimal", "encoding")
 
 
 def run(args: Namespace, progress: Progress) -> Report:
@@ -36,7 +37,7 @@ def run(args: Namespace, progress: Progress) -> Report:
     if isinstance(answer, ClusterPath) and (kind != "convergence" or args.step is not None):
         step = step_number(checked_path(answer), args.step)
     progress.stage(f"drawing the {kind}")
-    points, origin = _points(args, answer) if kind in WITH_POINTS else (None, None)
+    points, origin = _points(args, answer, progress) if kind in WITH_POINTS else (None, None)
 
     # A figure that pyplot does not know needs no display, and leaves nothing behind.
     figure: Any = Figure(**FIGURE)
@@ -77,15 +78,16 @@ def _kind(args: Namespace, answer: Result | ClusterPath) -> str:
         )
     if args.points is not None and kind not in WITH_POINTS:
         raise InputError(f"--kind {kind} draws no points, so leave out --points")
-    if args.columns is not None and args.points is None:
-        raise InputError("--columns chooses columns of --points, which was not given")
+    for flag in TABLE_FLAGS:
+        if args.points is None and getattr(args, flag.replace("-", "_")) is not None:
+            raise InputError(f"--{flag} says how to read --points, which was not given")
     return kind
 
 
-def _points(args: Namespace, answer: Result | ClusterPath) -> tuple[Any, str]:
+def _points(args: Namespace, answer: Result | ClusterPath, progress: Progress) -> tuple[Any, str]:
     """The points, or the nearest thing to them that the store holds, and which of those it is."""
     if args.points is not None:
-        return open_points(args.points, columns=args.columns), "given"
+        return read_points(args.points, args, progress), "given"
     first = answer if isinstance(answer, Result) else in_order(answer)[0].to_result(answer.graph)
     # A store has only a hash of the sample weights, and the dual would have to be divided by them.
     if first.dual is not None and stored_identity(args.store).get("sample_weight") is None:

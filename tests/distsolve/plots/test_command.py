@@ -70,6 +70,7 @@ def test_kinds_and_formats(plot, tmp_path, line, kind, step, start):
         ("result", "recovered", 1e-3),
         ("path --kind clusters", "centroids", 1e-3),
         ("weighted --points points.csv --columns x,y", "given", 1e-15),
+        ("path --kind clusters --points points.csv --id-column z", "given", 1e-15),
     ],
 )
 def test_the_points_are_drawn_where_they_were(plot, drawn, blobs, line, origin, error):
