@@ -11,6 +11,7 @@ import zarr
 from numpy.typing import NDArray
 
 from storage.budget import refusal, spare_bytes
+from storage.cells import Kind, column_kind
 from storage.chunks import (
     StoredArray,
     create_group,
@@ -22,7 +23,7 @@ from storage.chunks import (
 )
 from storage.errors import InputError
 from storage.joined import spool
-from storage.roles import INDEX_NAME, is_unnamed
+from storage.roles import INDEX_NAME, is_id_name, is_unnamed
 from storage.staging import PathLike, absolute, staged
 from storage.tables import Batch, Roles, TableOptions, sections
 from storage.text import read_text
@@ -150,6 +151,9 @@ def _edge_columns(
         )
         ends = source + target if len(source) == len(target) == 1 else []
         others = [i for i in used if i not in ends + weight]
+        if ends:
+            numeric = [i for i in others if column_kind(sample[i]) is Kind.NUMBER]
+            others = [i for i in numeric if not is_id_name(names[i])]
         used = ends + weight if ends and weight else ends + others + weight
     if len(used) not in (2, 3):
         raise InputError(

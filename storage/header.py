@@ -111,8 +111,8 @@ class _Top:
                     full.append((k, names))
                 elif sum(map(bool, names)) > 1:
                     partial.append((k, names))
-        # Of several, the first that no blank line parts from the next: the rest may be rows.
-        while len(full) > 1 and not self._is_adjacent(full[0][0]):
+        # Of several, the first that no blank line parts from the last: the rest may be rows.
+        while len(full) > 1 and not all(map(self._is_adjacent, range(full[0][0], full[-1][0]))):
             full.pop(0)
         return full[0] if full else partial[-1] if partial else None
 

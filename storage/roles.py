@@ -22,6 +22,8 @@ ID_NAME = re.compile(
     r"|(user|customer|row|object|sample|patient|item|order|product)id)|.*[a-z\d]I[dD]"
 )
 NAME = re.compile(r"(.*[\W_])?name", re.IGNORECASE)
+# Above numbers, these mean a spreadsheet's serial days, 20240131, or seconds since 1970.
+DATE_NAME = re.compile(r"(.*[\W_])?(date|datetime|timestamp)", re.IGNORECASE)
 WHOLE = re.compile(r"-?\d+(\.0)?")
 # Digits that reading as a number would alter: with a leading zero, or more than float64 holds.
 CODE = re.compile(r"0\d+|\d{17,}")
@@ -77,24 +79,27 @@ def _reason(position: int, name: str | None, cells: Sequence[str]) -> str | None
     kind = column_kind(cells)
     if kind is Kind.MISSING:
         return kind.value
-    if name is not None and is_unnamed(name) and (name or position == 0):
+    if name is not None and is_unnamed(name) and (name or position == 0 or _counts(cells)):
         return INDEX
     if kind is not Kind.NUMBER:
         return ID if name and is_id_name(name) else kind.value
+    if name and DATE_NAME.fullmatch(name):
+        return Kind.DATE.value
     values = [cell for cell in cells if kind_of(cell) is not Kind.MISSING]
     if len(set(values)) < len(values):
         return None
     if name and all(WHOLE.fullmatch(cell) or kind_of(cell) is Kind.WORD for cell in values):
         if is_id_name(name):
             return ID
-        if INDEX_NAME.fullmatch(name) or (name == "X" and _counts_rows(position, cells)):
+        # R names X the row numbers that it reads back. A few rows could count by chance.
+        from_r = (name, position) == ("X", 0) and len(cells) > 20 and _counts(cells)
+        if from_r or INDEX_NAME.fullmatch(name):
             return INDEX
     return ID if all(map(str.isdecimal, cells)) and any(map(CODE.fullmatch, cells)) else None
 
 
-def _counts_rows(position: int, cells: Sequence[str]) -> bool:
-    """R names X the row numbers that it reads back. A few rows could count by chance."""
-    return position == 0 and len(cells) > 20 and all(c == str(k) for k, c in enumerate(cells, 1))
+def _counts(cells: Sequence[str]) -> bool:
+    return any(all(c == str(k) for k, c in enumerate(cells, origin)) for origin in (0, 1))
 
 
 def _ids(

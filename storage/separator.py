@@ -8,6 +8,7 @@ from pathlib import Path
 from storage.cells import NUMBER, Kind, kind_of
 from storage.errors import InputError
 from storage.lines import split
+from storage.tables import TableOptions
 
 # Commas come last because they also turn up inside the fields of the others.
 DELIMITERS = "\t;|,"
@@ -15,8 +16,9 @@ DELIMITERS = "\t;|,"
 DECLARATION = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
 
 
-def find_delimiter(path: Path, lines: Sequence[str], decimal: str | None) -> str | None:
+def find_delimiter(path: Path, lines: Sequence[str], options: TableOptions) -> str | None:
     """The mark that cuts most lines alike, and then yields most digits. None is white space."""
+    decimal = options.decimal
     marks: list[str | None] = [
         mark
         for mark in DELIMITERS
@@ -28,7 +30,7 @@ def find_delimiter(path: Path, lines: Sequence[str], decimal: str | None) -> str
         marks.insert(len(marks) - (decimal == "," == marks[-1]), None)
     best = max(marks, key=lambda mark: _merit(_rows(lines, mark)))
     if best is None and decimal is None and usual_width(_rows(lines, None)) == 1:
-        if "," not in marks or any(len(split(line, ",")) < 2 for line in lines[1:]):
+        if not options.flags or "," in lines[0] or not all("," in line for line in lines[1:]):
             return marks[0]
         raise InputError(
             f"{path}: {lines[-1].strip()!r} may be two numbers, or one with a decimal comma; "

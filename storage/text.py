@@ -28,6 +28,8 @@ BATCH_LINES = 20_000
 BATCH_FIELDS = 400_000
 # Lines on which each separator is tried: enough for the rows to outnumber any title.
 SEPARATOR_LINES = 100
+# Rows at the top that may be more of the header, such as units.
+HEADER_ROWS = 3
 COMMENT = re.compile(r"#|(?<!\S)%")
 TOTAL = re.compile(r"(grand )?totals?|totale|sum|summe|suma|somme|gesamt|итого|合計|合计", re.I)
 # How far a total may be from the sum of the rounded values above it.
@@ -93,7 +95,7 @@ def _start(
         return None
     texts = [text for _, text in head if text.strip(BLANKS + DELIMITERS)]
     declared = [found[1] for _, text in comments if (found := DECLARATION.fullmatch(text))]
-    delimiter = declared[0] if declared else find_delimiter(path, texts, options.decimal)
+    delimiter = declared[0] if declared else find_delimiter(path, texts, options)
     rest = iter(head)
     count = sample_size(len(split(texts[-1], delimiter))) + 1
     top = list(islice(records(chain(rest, lines), delimiter, path), count))
@@ -106,9 +108,11 @@ def _start(
     if names is None and comments and options.header_line is None:
         names = commented_header(comments[-1][1], delimiter, width)
     if names is None:
-        like = _shape(rows[0][1], delimiter)
         # Rows that start with an id such as #7 are no comments.
-        rows = [line for line in comments if _shape(line[1], delimiter) == like] + rows
+        like = _shape(rows[0][1], delimiter)
+        rows = [
+            c for c in comments if c[1][1:2].isalnum() and _shape(c[1], delimiter) == like
+        ] + rows
     cells = [row for _, text in rows if len(row := split(text, delimiter)) >= width]
     if not cells:
         _fields(path, rows[0], delimiter, width)
@@ -123,8 +127,7 @@ def _start(
 
 
 def _shape(text: str, delimiter: str | None) -> list[bool]:
-    fields = split(text, delimiter)
-    return [bool(fields[0].strip("#%")), *(kind_of(cell) is Kind.NUMBER for cell in fields)]
+    return [kind_of(cell) is Kind.NUMBER for cell in split(text, delimiter)]
 
 
 def _are_plain(cells: list[str]) -> bool:
@@ -155,7 +158,8 @@ def _fields(path: Path, record: Record, delimiter: str | None, width: int) -> li
     number, text = record
     fields = split(text, delimiter)
     if len(fields) < width or any(fields[width:]):
-        raise InputError(f"{path}, line {number}: found {len(fields)} fields, expected {width}")
+        found = f"found {len(fields)} fields, expected {width}, in {text.strip()[:60]!r}"
+        raise InputError(f"{path}, line {number}: {found}")
     if delimiter and len(parts := text.splitlines()) > 1:
         # Two stray quotes would make one row of these lines, and of all between them.
         cut = [part.split(delimiter) for part in parts]
@@ -241,19 +245,22 @@ class _Parser:
                     raise InputError(
                         f"{self.path}, line {record[0]} (row {first_row + k}), "
                         f"{describe_column(i, self.roles.names)}: {fault}"
-                        + self._remedy(fields[i], record[0], first_row + k)
+                        + self._remedy(fields[i], fields, record[0], first_row + k)
                     )
             values[k] = [self.notation.number(fields[i]) for i in self.roles.used]
         return values, {i: [fields[i] for fields in rows] for i in textual}
 
-    def _remedy(self, cell: str, line: int, row: int) -> str:
-        if not self.options.flags or MISSING.fullmatch(cell):
+    def _remedy(self, cell: str, fields: list[str], line: int, row: int) -> str:
+        if not self.options.flags:
             return ""
-        if any(pattern.fullmatch(cell) for pattern in NUMBER.values()):
-            return "; --decimal says which mark is decimal" if {*cell} & {*".,"} else ""
-        if row < 3 and kind_of(cell) is Kind.WORD and not self.options.header_line:
+        kinds = {kind_of(field) for field in fields}
+        # Below a header, a line with numbers is a row. At the very top it may be the header.
+        heads = Kind.NUMBER not in kinds or (row == 0 and not self.roles.names)
+        if row < HEADER_ROWS and Kind.WORD in kinds and heads:
             return f"; if this line holds names or units, give --header-line {line}"
-        return "; correct it, or choose the other columns"
+        if {*cell} & {*".,"} and any(pattern.fullmatch(cell) for pattern in NUMBER.values()):
+            return "; --decimal says which mark is decimal"
+        return "" if MISSING.fullmatch(cell) else "; correct it, or choose the other columns"
 
     def _refuse_totals(self, record: Record, last: NDArray, sums: NDArray) -> None:
         labelled = any(TOTAL.fullmatch(c.rstrip(":")) for c in split(record[1], self.delimiter))

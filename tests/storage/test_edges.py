@@ -15,6 +15,16 @@ from storage.errors import InputError
         ("# a graph\n0\t1\n# more, later\n3\t2  # the last\n", [1, 1]),
         ("source,target,weight\n0,1,0.5\n3,2,0\n", [0.5, 0]),
         ("0.0e+00 1.0e+00 2\n3.0e+00 2.0e+00 1e-3\n", [2, 1e-3]),
+        ("% sym unweighted\n% 2 4 4\n0 1\n3 2 % the last\n", [1, 1]),
+        ("# 5 5\n0 1\n#7 8\n3 2\n", [1, 1]),
+        ("Roads\r0,1\r\r3,2\r", [1, 1]),
+        ("\ufeffvon;nach;Gewicht\r\n0;1;0,5\r\n3;2;2\r\n", [0.5, 2]),
+        ("0 1 0,5\n3 2 2,5\n", [0.5, 2.5]),
+        (",source_id,target_id\n0,0,1\n1,3,2\n", [1, 1]),
+        ("weight,to,from\n0.5,1,0\n2,2,3\n", [0.5, 2]),
+        ("Source,Target,Type,Id,Weight\n0,1,Undirected,0,4\n3,2,Undirected,1,5\n", [4, 5]),
+        ("Source,Target,Type,Id\n0,1,Undirected,0\n3,2,Undirected,1\n", [1, 1]),
+        ("source,target,id\n0,1,0\n3,2,1\n", [1, 1]),
     ],
 )
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
@@ -39,6 +49,8 @@ def test_a_file_may_have_no_edges(tmp_path):
         ("0 1e300\n", "line 1: nodes are whole numbers"),
         ("0 1 1\n1 2 -1\n", "line 2: negative weight"),
         ("0 1 1\n1 2\n", "line 2: found 2 fields"),
+        ("a b\nc d\n", "'c' is not a number"),
+        ("%%MatrixMarket matrix\n2 2 1\n1 2 1\n", "Matrix Market"),
     ],
 )
 def test_bad_text(tmp_path, content, message):

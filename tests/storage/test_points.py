@@ -72,7 +72,10 @@ def test_rows_never_share_memory_with_the_source():
         (None, "must be an array"),
         (sparse.eye_array(3), "sparse"),
         (pd.DataFrame({"x": [1, "few", 3]}), "'few' is not a number at row 1, column 0 .'x'."),
-        (pd.DataFrame({"day": pd.to_datetime(["2020-01-01"])}), "no columns of numbers.*day .date."),
+        (
+            pd.DataFrame({"day": pd.to_datetime(["2020-01-01"])}),
+            "no columns of numbers.*day .date.",
+        ),
         (np.ma.masked_equal([[1, 2], [3, 4]], 3), "masked value at row 1, column 0"),
         (pd.DataFrame({"x": pd.array([True, None])}), "NaN at row 1, column 0"),
         ("no-such.zarr", "does not exist"),
