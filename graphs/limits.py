@@ -231,7 +231,10 @@ def _room(client: "Client | None", scratch: PathLike | None) -> Room | None:
 
 
 def _need_memory(needed: int, work: str, remedy: str, room: Room | None = None) -> None:
-    if needed >= TRIFLE_BYTES and needed > (room := room or Room(allowed_memory(), 0)).memory:
+    if needed < TRIFLE_BYTES:
+        return
+    room = room or Room(allowed_memory(), 0)
+    if needed > room.memory:
         raise _refusal(work, needed, "memory", f"{room.holder} {_size(room.memory)}", remedy)
 
 

@@ -70,8 +70,8 @@ class Coupling:
         return repr(self.names[cluster : cluster + 1].tolist()[0])
 
     def outflow(self) -> Floats:
-        """The total weight of the edges that leave each cluster."""
-        return np.bincount(self.clusters, self.outward.sum(axis=1), len(self.sizes))
+        """The total weight of the edges between each cluster and the others."""
+        return self.outward.sum(axis=0)
 
     def unjoined_pair(self) -> tuple[int, int] | None:
         """The first two rows of one cluster with no weight between them. Degrees find it."""
