@@ -20,7 +20,7 @@ from graphs.repeats import Distinct, distinct_points
 from graphs.search.approximate import LEAST_CANDIDATES, approximate_neighbors, load_descent
 from graphs.search.distances import Floats, Ints, check_range, squared_lengths
 from graphs.search.exact import exact_neighbors
-from graphs.weights import CONNECTED_MIN_WEIGHT, Underflow, automatic_phi, weigh
+from graphs.weights import CONNECTED_MIN_WEIGHT, Underflow, squared_reaches, weigh, weigh_locally
 from storage.budget import parse_limit, refusal, spare_bytes, trim_heap
 from storage.errors import InputError
 from storage.joined import JoinedRows
@@ -61,11 +61,12 @@ def knn_graph(
     n_neighbors : int, default 10
         Neighbours of each point, not counting itself. With too few points, all pairs are joined.
     phi : float, optional
-        Weights are ``exp(-phi * distance**2)``, so 0 makes them all 1. By default it is chosen
-        from the neighbour distances, and the weights do not depend on the data's units.
+        Weights are ``exp(-phi * distance**2)``, so 0 makes them all 1. By default each edge has
+        its own, 6 / (r_i² + r_j²), where r is the distance to a point's furthest neighbour. Then
+        weights depend neither on the data's units nor on its local density, and never underflow.
     connect : bool, default False
-        Add the shortest edges that make the graph connected. Unless `phi` is given, also raise
-        every weight to at least 1e-4, so that a large enough gamma fuses all the points.
+        Add the shortest edges that make the graph connected. Unless `phi` is given, their
+        weights are at least 1e-4, so that a large enough gamma fuses all the points.
     approximate : bool, default False
         Search with PyNNDescent, from the extra ``distsolve[approximate]``, in this process.
         It may miss some neighbours, and pays off on many points in many dimensions.
@@ -123,14 +124,14 @@ def knn_graph(
     if pipeline := _pipeline(needs, approximate, client, limit, scratch):
         try:
             check_search(rows.shape, needs.width, pipeline.scratch.folder)
-            edges, weights, phi, underflow = pipeline.build(rows, phi, min_weight, connect)
+            edges, weights, underflow = pipeline.build(rows, phi, min_weight, connect)
         except BaseException:
             pipeline.scratch.close()
             raise
     else:
         # Without a shared folder each worker takes all the points, which no limit allows for.
         options = needs.width, phi, min_weight, connect, approximate, None if limit else client
-        edges, weights, phi, underflow = _build_in_memory(rows, *options)
+        edges, weights, underflow = _build_in_memory(rows, *options)
     underflow.warn(phi)
 
     parameters = {
@@ -191,7 +192,7 @@ def _build_in_memory(
     connect: bool,
     approximate: bool,
     client: "Client | None",
-) -> tuple[Ints, Floats, float, Underflow]:
+) -> tuple[Ints, Floats, Underflow]:
     check_search(rows.shape, width)
     values = rows.read_all()
     distinct = distinct_points(values)
@@ -205,7 +206,10 @@ def _build_in_memory(
         neighbors = approximate_neighbors(distinct.points, k, threads)
     else:
         neighbors = exact_neighbors(distinct.points, k, threads, client)
-    phi = automatic_phi(distinct.points, neighbors) if phi is None else phi
+    reaches = np.empty(n if phi is None else 0)
+    if phi is None:
+        copies = np.diff(distinct.starts)
+        reaches[distinct.rows] = np.repeat(squared_reaches(distinct.points, neighbors), copies)
 
     # An edge i < j is the key i n + j. Each of these arrays is about as large as the graph, so
     # each goes as soon as the next is made.
@@ -218,7 +222,9 @@ def _build_in_memory(
     edges = key_edges(keys, n)
     del keys, distinct
     weights = squared_lengths(values, edges)
-    return edges, weights, phi, weigh(weights, phi, min_weight)
+    if phi is None:
+        return edges, weights, weigh_locally(weights, edges, reaches, min_weight)
+    return edges, weights, weigh(weights, phi, min_weight)
 
 
 def _check_options(n_neighbors: Any, phi: Any) -> None:

@@ -1,4 +1,4 @@
-"""Gaussian edge weights, and a width for them that follows the data's units."""
+"""Gaussian edge weights, with one given width or with widths that follow the points' spacing."""
 
 import warnings
 from collections.abc import Sequence
@@ -8,9 +8,12 @@ import numpy as np
 
 from graphs.search.distances import Floats, Ints, squared_lengths
 
-# The width is this quantile of the points' spacing. A median would cut off groups sparser than
-# the bulk; this still ignores outliers as long as they are under a tenth of the points.
-SPACING_QUANTILE = 0.9
+# By default w = exp(−SHARPNESS d² / (r_i² + r_j²)), r being the distance to the furthest neighbour.
+# An edge is no longer than the r of the end that chose it, so no weight is below exp(−SHARPNESS).
+# The form and the value were chosen on the tuning sets of docs/quality.md.
+SHARPNESS = 6.0
+# Edges weighed at once, which bounds the temporary arrays.
+RUN_EDGES = 2**17
 
 # The least weight in a graph that must hold together: far below the weights within a group, yet
 # large enough for a gamma of moderate size to fuse across it.
@@ -30,39 +33,35 @@ class Underflow:
         count, lost = sum(part.count for part in parts), sum(part.lost for part in parts)
         return cls(count, lost, max(part.longest for part in parts))
 
-    def warn(self, phi: float) -> None:
+    def warn(self, phi: float | None) -> None:
         """Tell the caller's caller, if any weight is lost."""
         if self.lost:
             # exp(−x) is an ordinary float64 up to x = 708; 400 leaves room to round the figure.
             warnings.warn(
                 f"{self.lost:,} of {self.count:,} edge weights underflow to zero at phi={phi:.3g}, "
                 f"so those edges join nothing. Use phi={400 / self.longest:.1g} or less, or leave "
-                "phi unset with connect=True, which keeps every weight positive.",
+                "phi unset, which keeps every weight positive.",
                 RuntimeWarning,
                 stacklevel=3,
             )
 
 
-def middle_rank(k: int) -> int:
-    """The neighbour that gives a point's spacing. In a small data set, lists end with outliers."""
-    return (k - 1) // 2
-
-
-def automatic_phi(points: Floats, neighbors: Ints) -> float:
-    """`spacing_phi` for distinct points with these lists of neighbours."""
+def squared_reaches(points: Floats, neighbors: Ints) -> Floats:
+    """Each point's squared distance to the last in its list of neighbours."""
     n, k = neighbors.shape
     if k == 0:
-        return 0.0
-    pairs = np.column_stack([np.arange(n), neighbors[:, middle_rank(k)]])
-    return spacing_phi(squared_lengths(points, pairs))
+        return np.zeros(n)
+    return squared_lengths(points, np.column_stack([np.arange(n), neighbors[:, -1]]))
 
 
-def spacing_phi(squared: Floats) -> float:
-    """1 / 2s², where s² is a high quantile of the squared spacings, which are left reordered."""
-    if not len(squared):
-        return 0.0
-    spacing = np.quantile(squared, SPACING_QUANTILE, method="lower", overwrite_input=True)
-    return 0.5 / float(max(spacing, np.finfo(float).tiny))
+def weigh_locally(squared: Floats, edges: Ints, reaches: Floats, min_weight: float) -> Underflow:
+    """Overwrite each squared length with its default weight, given each row's squared reach."""
+    for start in range(0, len(edges), RUN_EDGES):
+        run = slice(start, start + RUN_EDGES)
+        widths = reaches[edges[run, 0]] + reaches[edges[run, 1]]
+        with np.errstate(over="ignore"):
+            squared[run] /= np.maximum(widths, np.finfo(float).tiny)
+    return weigh(squared, SHARPNESS, min_weight)
 
 
 def weigh(squared: Floats, phi: float, min_weight: float) -> Underflow:

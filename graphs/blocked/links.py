@@ -12,7 +12,7 @@ from graphs.blocked.runs import Run, Span, records
 from graphs.blocked.search import search_blocks
 from graphs.compiled import kernel
 from graphs.search.distances import Floats, Ints
-from graphs.weights import Underflow, middle_rank, weigh
+from graphs.weights import Underflow, weigh, weigh_locally
 from storage.scratch import Piece, Scratch, read_pieces
 
 
@@ -21,8 +21,17 @@ class Stretch:
     """Consecutive edges of the finished graph."""
 
     edges: Piece
-    weights: Piece
-    underflow: Underflow
+    squared: Piece
+
+    def weighed(
+        self, phi: float | None, reaches: Floats, min_weight: float, scratch: Scratch
+    ) -> tuple[Piece, Underflow]:
+        weights = np.array(self.squared[:])
+        if phi is None:
+            underflow = weigh_locally(weights, self.edges[:], reaches, min_weight)
+        else:
+            underflow = weigh(weights, phi, min_weight)
+        return scratch.keep(weights), underflow
 
 
 def link_run(keys: Ints, squared: Floats, plan: Plan, scratch: Scratch) -> Run:
@@ -39,13 +48,13 @@ def link_block(
     plan: Plan,
     scratch: Scratch,
 ) -> tuple[list[Run], Piece]:
-    """The links that a block's rows choose, and each point's squared spacing."""
+    """The links that a block's rows choose, and records of each point's row and squared reach."""
     n, own = plan.n, blocks[home].names[:] % plan.n
     if k:
         found, squared = search_blocks(blocks, home, k)
-        spacings = scratch.keep(squared[:, middle_rank(k)])
     else:
-        found, squared, spacings = np.empty((1, 0), np.int64), np.empty((1, 0)), np.empty(0)
+        found, squared = np.empty((1, 0), np.int64), np.empty((1, 0))
+    reaches = scratch.keep(records(own, squared.max(axis=1, initial=0.0)))
     found %= n
     later = _later_copies(copies, own, found, n)
     ends = np.cumsum(1 + later.searchsorted((own + 1) * n) - later.searchsorted(own * n))
@@ -57,19 +66,16 @@ def link_block(
         keys, lengths, part = np.empty(size, np.int64), np.empty(size), slice(start, stop)
         _choose_rows(own[part], found[part], squared[part], later, n, keys, lengths)
         runs.append(link_run(keys.ravel(), lengths.ravel(), plan, scratch))
-    return runs, spacings
+    return runs, reaches
 
 
-def merge_links(
-    spans: Sequence[Span], n: int, phi: float, min_weight: float, scratch: Scratch
-) -> Stretch:
-    """The edges and weights of a range of keys."""
+def merge_links(spans: Sequence[Span], n: int, scratch: Scratch, work: Scratch) -> Stretch:
+    """The edges of a range of keys, in `scratch`, and their squared lengths, in `work`."""
     links = read_pieces([span.read() for span in spans])
     order = _first_of_each(links["key"])
-    keys, weights = links["key"][order], links["value"][order]
+    keys, squared = links["key"][order], links["value"][order]
     del links, order
-    underflow = weigh(weights, phi, min_weight)
-    return Stretch(scratch.keep(key_edges(keys, n)), scratch.keep(weights), underflow)
+    return Stretch(scratch.keep(key_edges(keys, n)), work.keep(squared))
 
 
 def key_edges(keys: Ints, n: int) -> Ints:

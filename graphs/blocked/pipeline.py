@@ -1,4 +1,4 @@
-"""The stages of the search by blocks: sort, rank, fill cells, link, bridge and merge."""
+"""The stages of the search by blocks: sort, rank, fill cells, link, bridge, merge and weigh."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -14,11 +14,11 @@ from graphs.blocked.ranking import Slab, rank_slab, sort_rows
 from graphs.blocked.runs import key_ranges
 from graphs.blocked.tasks import Runner
 from graphs.repeats import keyed_points
-from graphs.search.distances import check_range
-from graphs.weights import Underflow, spacing_phi
+from graphs.search.distances import Floats, check_range
+from graphs.weights import Underflow
 from storage.joined import JoinedRows
 from storage.points import Points
-from storage.scratch import Scratch, read_pieces
+from storage.scratch import Piece, Scratch
 
 # Cells are cut from a sample. Aiming this far below a block's size, few need a second block.
 CELL_FILL = 0.85
@@ -35,8 +35,8 @@ class Pipeline:
 
     def build(
         self, points: Points, phi: float | None, min_weight: float, connect: bool
-    ) -> tuple[JoinedRows, JoinedRows, float, Underflow]:
-        """The edges and weights, which are all that stays in scratch, phi, and what it lost."""
+    ) -> tuple[JoinedRows, JoinedRows, Underflow]:
+        """The edges and weights, which are all that stays in scratch, and what phi lost."""
         plan, work = self.plan, self.scratch.subfolder()
         slabs = self._slabs(points, work)
         blocks = self._blocks(slabs, work)
@@ -48,20 +48,23 @@ class Pipeline:
         )
         links = [run for runs, _ in linked for run in runs]
         links += [run for slab in slabs for run in slab.links]
-        if phi is None:
-            phi = spacing_phi(read_pieces([spacings for _, spacings in linked]))
         if connect:
             links += bridge_links(links, blocks, plan, self.runner, work)
 
         size = min(plan.rows * plan.width, sum(len(run.records) for run in links) // plan.threads)
         stretches = self.runner.run(
-            partial(merge_links, spans, plan.n, phi, min_weight, self.scratch)
+            partial(merge_links, spans, plan.n, self.scratch, work)
             for spans in key_ranges(links, size + links[0].spacing)
+        )
+        # Only the driver has room for a number for every row, so it does the weighing.
+        reaches = _reaches([piece for _, piece in linked], copies, plan.n)
+        weights, underflows = zip(
+            *(stretch.weighed(phi, reaches, min_weight, self.scratch) for stretch in stretches),
+            strict=True,
         )
         work.close()
         edges = JoinedRows([stretch.edges for stretch in stretches], self.scratch)
-        weights = JoinedRows([stretch.weights for stretch in stretches], self.scratch)
-        return edges, weights, phi, Underflow.total([stretch.underflow for stretch in stretches])
+        return edges, JoinedRows(weights, self.scratch), Underflow.total(underflows)
 
     def _slabs(self, points: Points, work: Scratch) -> list[Slab]:
         plan, sorting = self.plan, work.subfolder()
@@ -93,3 +96,15 @@ class Pipeline:
             partial(fill_cell, pieces, self.plan.rows, work) for pieces in cells if pieces
         )
         return [block for blocks in filled for block in blocks]
+
+
+def _reaches(found: list[Piece], copies: list[Piece], n: int) -> Floats:
+    """Each row's squared reach. Copies after those listed have edges of length 0, and need none."""
+    reaches = np.zeros(n)
+    for piece in found:
+        listed = piece[:]
+        reaches[listed["key"]] = listed["value"]
+    for piece in copies:
+        lowest, rows = np.divmod(piece[:], n)
+        reaches[rows] = reaches[lowest]
+    return reaches

@@ -66,7 +66,7 @@ class Needs:
         return TASK_BYTES + max(searching, self.points.reading_bytes(rows))
 
     def driver(self) -> int:
-        """For the calling process: each point's spacing or component, and the runs' marks."""
+        """For the calling process: each point's reach or component, and the runs' marks."""
         n, d = self.points.shape
         return n * (48 if self.connect else 8) + n * (d + self.width) // 2
 

@@ -157,16 +157,22 @@ def test_default_weights_ignore_units_and_origin(unit, offset):
     plain, moved = knn_graph(points), knn_graph(points * unit + offset)
     assert np.array_equal(plain.edges, moved.edges)
     np.testing.assert_allclose(moved.weights, plain.weights, atol=1e-5)
-    assert np.array_equal(knn_graph(points, phi=plain.parameters["phi"]).weights, plain.weights)
 
 
-def test_default_phi_withstands_repeats_and_outliers():
-    points = normal(500, 2)
-    phi = knn_graph(points).parameters["phi"]
-    assert knn_graph(np.repeat(points, 20, axis=0)).parameters["phi"] == phi
-    with pytest.warns(RuntimeWarning, match="underflow"):
-        graph = knn_graph(np.vstack([points, 1e6 * normal(5, 2)]))
-    assert graph.parameters["phi"] == pytest.approx(phi, rel=0.25)
+def test_default_weights_are_scaled_by_each_end_s_furthest_neighbour():
+    points = normal(300, 2) ** 3
+    graph, distances = knn_graph(points, n_neighbors=4), cdist(points, points)
+    reaches = np.sort(distances, axis=1)[:, 4]
+    expected = np.exp(
+        -6 * distances[tuple(graph.edges.T)] ** 2 / (reaches[graph.edges] ** 2).sum(1)
+    )
+    np.testing.assert_allclose(graph.weights, expected, rtol=1e-12)
+
+
+def test_default_weights_withstand_repeats_and_outliers():
+    points = np.vstack([np.repeat(normal(200, 2), 3, axis=0), 1e9 * normal(5, 2)])
+    assert knn_graph(points).weights.min() >= np.exp(-6) * (1 - 1e-12)
+    assert (knn_graph(np.ones((30, 2))).weights == 1).all()
 
 
 def test_underflow_is_counted_and_the_suggested_phi_cures_it():
