@@ -11,7 +11,7 @@ import numpy as np
 from storage.cells import Kind, Notation, column_kind, kind_of
 from storage.errors import InputError
 from storage.lines import Record, split
-from storage.roles import is_id_name
+from storage.roles import counts_rows, is_id_name
 from storage.separator import usual_width
 from storage.tables import TableOptions
 
@@ -41,7 +41,7 @@ def find_heading(
     names = split(records[at][1], delimiter)
     if at + 1 < len(records):
         top = _Top(path, records[at + 1 :], delimiter)
-        names = top.fitted(names) or top.beside_row_names(names) or names
+        names = top.fitted(names) or top.beside_row_names(names, True) or names
     return Heading(names, at + 1, len(names))
 
 
@@ -86,23 +86,22 @@ class _Top:
             return None
         return (names + [""] * self.width)[: self.width]
 
-    def beside_row_names(self, names: list[str]) -> list[str] | None:
-        """R writes no field in the header for its row names."""
+    def beside_row_names(self, names: list[str], quoted: bool) -> list[str] | None:
+        """R writes no field in the header for its row names, and by default quotes both."""
         cells = [row[0] for row in self.body]
         if len(names) != self.width - 1 or len(set(cells)) < len(cells):
             return None
-        quoted = self.records[self.first][1].startswith('"')
-        counting = any(cells == [str(k + origin) for k in range(len(cells))] for origin in (0, 1))
-        return ["", *names] if quoted or counting or 0 not in self.numeric else None
+        if 0 not in self.numeric or counts_rows(cells):
+            return ["", *names]
+        quoted &= self.records[self.first][1].startswith('"')
+        return ["", *names] if quoted and all(map(str.isdecimal, cells)) else None
 
     def _worded_header(self) -> tuple[int, list[str]] | None:
         full, partial = [], []
         for k, row in enumerate(self.rows[: self.first]):
             names = self.fitted(row)
-            # Only quotes tell a short header from a title, if spaces separate or it is one field.
-            clear = self.records[k][1].startswith('"') or (self.delimiter and len(row) > 1)
-            if not names and k == self.first - 1 and (clear or self._is_adjacent(k)):
-                names = self.beside_row_names(row)
+            if not names and k == self.first - 1 and self._is_adjacent(k):
+                names = self.beside_row_names(row, self.records[k][1].startswith('"'))
             if not names or any(_is_number(names[i]) for i in self.numeric):
                 continue
             above = [names[i] for i in self.numeric if i or names[i] or self.width == 1]

@@ -79,7 +79,7 @@ def _reason(position: int, name: str | None, cells: Sequence[str]) -> str | None
     kind = column_kind(cells)
     if kind is Kind.MISSING:
         return kind.value
-    if name is not None and is_unnamed(name) and (name or position == 0 or _counts(cells)):
+    if name is not None and is_unnamed(name) and (name or position == 0 or counts_rows(cells)):
         return INDEX
     if kind is not Kind.NUMBER:
         return ID if name and is_id_name(name) else kind.value
@@ -92,13 +92,13 @@ def _reason(position: int, name: str | None, cells: Sequence[str]) -> str | None
         if is_id_name(name):
             return ID
         # R names X the row numbers that it reads back. A few rows could count by chance.
-        from_r = (name, position) == ("X", 0) and len(cells) > 20 and _counts(cells)
+        from_r = (name, position) == ("X", 0) and len(cells) > 20 and counts_rows(cells)
         if from_r or INDEX_NAME.fullmatch(name):
             return INDEX
     return ID if all(map(str.isdecimal, cells)) and any(map(CODE.fullmatch, cells)) else None
 
 
-def _counts(cells: Sequence[str]) -> bool:
+def counts_rows(cells: Sequence[str]) -> bool:
     return any(all(c == str(k) for k, c in enumerate(cells, origin)) for origin in (0, 1))
 
 

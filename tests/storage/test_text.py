@@ -121,6 +121,9 @@ def test_nothing_is_silently_misread(read, content, columns, message):
         "x,y\n1.5,-2\n300,0.1\n5,6\n".encode("utf-16-le"),
         "x,y\n1.5,-2\n300,0.1\n5,6\n".encode("utf-16-be"),
         "x,y\n1.5,-2\n300,0.1\n5,6\n".encode("utf-32"),
+        'Survey\n"1.5","-2"\n"300","0.1"\n"5","6"\n',
+        "Sizes, by site\n1,5;-2;a\n300,0;0,1;b\n5,0;6;c\n",
+        'site x y\n"Paris, TX" 1,5 -2,0\n"New York" 300,0 0,1\n"Bern, BE" 5,0 6,0\n',
         "PAR1,PAR2\n1.5,-2\n300,0.1\n5,6\n",
     ],
 )
@@ -162,6 +165,8 @@ def test_notations_and_options(read, content, options, rows):
         ("a;b\n1,5;1.234\n", "line 2 .*'1.234' the mark may be decimal"),
         ("a;b\n1,5;2,5\n3.5;4\n", "line 3 .*'3.5' does not have the decimal mark ','"),
         ("a\n1,5\n2,5\n", "two numbers, or one with a decimal comma"),
+        ("Survey\nlength (m)\n1,5\n2,5\n", "two numbers, or one"),
+        ("1,5\n2,05\n", "two numbers, or one"),
         ("x,y\n1,5,2,5\n3,5,4,5\n", "line 1: found 2 fields, expected 4"),
         ("x,y\nkg,m\n1,2\n", "line 2 .*--header-line 2"),
         ("x\nfew\n1\n2\n", "line 2 .*'few' is not a number"),
