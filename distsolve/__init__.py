@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from distsolve._estimators.convex import ConvexClustering
     from distsolve._path import solve_path
     from distsolve._path_result import ClusterPath
     from distsolve._plots.clusters import plot_clusters
@@ -12,7 +13,13 @@ if TYPE_CHECKING:
     from distsolve._plots.path import plot_path
     from distsolve._recovery.boundary import boundary_points
     from distsolve._recovery.interval import RecoveryInterval, recovery_interval
-    from distsolve._result import ConvergenceWarning, Iteration, KKTResiduals, Result
+    from distsolve._result import (
+        ClusterCountWarning,
+        ConvergenceWarning,
+        Iteration,
+        KKTResiduals,
+        Result,
+    )
     from distsolve._solve import solve
     from distsolve._stores import open_result
     from graphs.graph import Graph
@@ -22,8 +29,10 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "ClusterCountWarning",
     "ClusterPath",
     "ConvergenceWarning",
+    "ConvexClustering",
     "Graph",
     "InputError",
     "Iteration",
@@ -45,8 +54,10 @@ __all__ = [
 
 # Imported on first use: NumPy, Numba and dask take seconds, and `distsolve --help` needs none.
 _HOMES = {
+    "ClusterCountWarning": "distsolve._result",
     "ClusterPath": "distsolve._path_result",
     "ConvergenceWarning": "distsolve._result",
+    "ConvexClustering": "distsolve._estimators.convex",
     "Graph": "graphs.graph",
     "InputError": "storage.errors",
     "Iteration": "distsolve._result",

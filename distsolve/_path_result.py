@@ -41,6 +41,12 @@ class PathStep:
     tol: float
     method: str
 
+    @classmethod
+    def labels_of(cls, result: Result) -> "PathStep":
+        """A record of the result's labels and certificate, with no centres and no dual."""
+        shared = {item.name for item in fields(cls)} - {"centres", "dual"}
+        return cls(centres=np.zeros((1, 1)), dual=None, **{n: getattr(result, n) for n in shared})
+
     def to_result(self, graph: Graph) -> Result:
         labels = np.array(self.labels, dtype=np.int64)
         shared = {item.name for item in fields(self)} - {"labels", "centres", "dual"}

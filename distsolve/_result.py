@@ -11,6 +11,10 @@ class ConvergenceWarning(UserWarning):
     """The solver stopped before the duality gap reached the tolerance."""
 
 
+class ClusterCountWarning(UserWarning):
+    """The number of clusters asked for could not be had, and the nearest was returned."""
+
+
 @dataclass(frozen=True)
 class KKTResiduals:
     """The relative residuals of Sun, Toh and Yuan's stopping rule, in the data's units.
@@ -62,7 +66,8 @@ class Result:
     centroids : (n, d) array
         Identical for the points of one cluster.
     labels : (n,) array
-        Cluster numbers, from 0 in order of first appearance.
+        Cluster numbers, from 0 in order of first appearance. With a least cluster size, −1
+        marks the points of smaller clusters.
     dual : (m, d) array
         One row for each of ``graph.edges``. None on a path step whose dual was not kept.
     n_clusters : int

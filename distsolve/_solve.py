@@ -1,6 +1,7 @@
 """Convex clustering for one γ."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -122,23 +123,36 @@ def solve(
         callback=callback,
     )
     gamma = check_gamma(gamma)
+    inputs = Inputs.checked(points, graph, sample_weight, options)
+    return run_job(inputs, options, lambda job: solve_job(job, gamma), gamma=gamma)
+
+
+def solve_job(job: Job, gamma: float, aim: float | None = None) -> Result:
+    """The job's result at this γ, solved to a gap of `aim` if that is below its tolerance."""
 
     def collect(solved: Solved) -> Result:
-        labels, first_rows = gather_labels(solved.layout, solved.snapped)
-        centroids, dual = (
-            gather_centroids(solved.layout, solved.snapped),
-            gather_dual(solved.layout),
-        )
+        layout, graph = solved.layout, job.inputs.graph
+        labels, first_rows = gather_labels(layout, solved.snapped)
+        centroids, dual = gather_centroids(layout, solved.snapped), gather_dual(layout)
         return Result(centroids, labels, dual, len(first_rows), graph=graph, **solved.fields)
 
-    with Job(Inputs.checked(points, graph, sample_weight, options), options, gamma=gamma) as job:
+    return job.solve(gamma, collect, aim)
+
+
+def run_job(
+    inputs: Inputs, options: Options, find: Callable[[Job], Result], **request: Any
+) -> Result:
+    """What `find` makes of the job, stored if there is an output, unless it is there already."""
+    out = options.out
+    with Job(inputs, options, **request) as job:
         if isinstance(job.earlier, Result) and job.earlier.converged:
             with job.finishing():
                 return job.earlier
-        result = job.solve(gamma, collect)
+        result = find(job)
         if out is not None:
             with job.finishing():
-                save_result(result, out, overwrite=overwrite or resume, identity=job.identity)
+                overwrite = options.overwrite or options.resume
+                save_result(result, out, overwrite=overwrite, identity=job.identity)
             # What is too large to hold now reads from the store, and its scratch can go.
             lazy = [
                 n for n in ("centroids", "dual") if not isinstance(getattr(result, n), np.ndarray)
@@ -147,8 +161,8 @@ def solve(
             result = replace(result, **stored)
     if not result.converged:
         warnings.warn(
-            f"stopped at a duality gap of {result.gap:.2e}, above tol = {tol:g}",
+            f"stopped at a duality gap of {result.gap:.2e}, above tol = {options.tol:g}",
             ConvergenceWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
     return result

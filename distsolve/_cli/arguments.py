@@ -21,7 +21,7 @@ def build_parser() -> ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary, add_arguments in (
         ("generate", "write a synthetic data set as a zarr array", _generate),
-        ("cluster", "cluster points at one value of gamma", _cluster),
+        ("cluster", "cluster points, into K groups or at one value of gamma", _cluster),
         ("path", "cluster points at a sequence of values of gamma", _path),
         ("info", "describe points, a result store or a path store", _info),
         ("plot", "draw a result store or a path store", _plot),
@@ -46,8 +46,16 @@ def _generate(parser: ArgumentParser) -> None:
 
 
 def _cluster(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "--gamma", type=float, required=True, metavar="G", help="the penalty; larger fuses more"
+    group = parser.add_argument_group("how many clusters", "by default the most persistent number")
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--gamma", type=float, metavar="G", help="the penalty; larger fuses more")
+    add("--clusters", type=_whole(1), metavar="K", help="search for a gamma that gives K clusters")
+    group.add_argument(
+        "--min-cluster-size",
+        type=_whole(1),
+        default=1,
+        metavar="N",
+        help="smaller clusters do not count, and their points get the label -1",
     )
     _problem(parser)
 

@@ -3,21 +3,19 @@
 import time
 from argparse import Namespace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import distsolve
 from distsolve._cli.progress import Progress
 from distsolve._jobs.identity import check_same, digest
 from distsolve._jobs.journal import GRAPH, LEAST_SECONDS
+from distsolve._options import Options
+from distsolve._selection.clustering import neighbor_graph
 from graphs.graph import Graph, open_stored
 from storage.checkpoints import Checkpoint
 from storage.chunks import create_group
 from storage.edges import write_edge_arrays
 from storage.errors import InputError
 from storage.points import Points
-
-if TYPE_CHECKING:
-    from distributed import Client
 
 
 def neighbor_options(args: Namespace) -> dict[str, Any]:
@@ -41,11 +39,11 @@ def listed_graph(args: Namespace, n: int) -> Graph:
     return Graph(args.edges, n_nodes=n, parameters={"edge_list": args.edges}, **_bounds(args))
 
 
-def neighbor_graph(
+def flagged_graph(
     args: Namespace,
     points: Points,
     checkpoint: Checkpoint,
-    client: "Client | None",
+    resources: Options,
     progress: Progress,
 ) -> Graph:
     """From the checkpoint if resuming. Otherwise built, and kept there if that took a while."""
@@ -57,7 +55,7 @@ def neighbor_graph(
 
     progress.stage(f"finding neighbours among {n:,} points in {d} dimension(s)")
     started = time.monotonic()
-    graph = distsolve.knn_graph(points, **options, client=client, **_bounds(args))
+    graph = neighbor_graph(points, resources, **options)
 
     def write(folder: Path) -> None:
         write_edge_arrays(folder, graph.edges, graph.weights)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
-from distsolve._cli.graph import listed_graph, neighbor_graph, neighbor_options
+from distsolve._cli.graph import flagged_graph, listed_graph, neighbor_options
 from distsolve._cli.labels import check_labels
 from distsolve._cli.progress import Progress
 from distsolve._cli.report import Report, Status
@@ -15,14 +15,15 @@ from distsolve._cli.workers import dask_client
 from distsolve._jobs.outputs import claim_output
 from distsolve._layout.memory import Allowance
 from distsolve._options import Options, check_gamma
-from graphs.graph import Graph
+from distsolve._path_result import ClusterPath
+from distsolve._result import Result
 from graphs.limits import fewest_edges
 from graphs.neighbors import DEFAULT_NEIGHBORS
 from storage.budget import parse_limit, spare_bytes
 from storage.points import Points
 from storage.staging import absolute
 
-Answer = TypeVar("Answer")
+Answer = TypeVar("Answer", Result, ClusterPath)
 
 # What building the graph leaves resident: Numba itself, and the graph if it is small.
 GRAPH_LEAVES_BYTES = 110_000_000
@@ -34,7 +35,6 @@ class Job(Generic[Answer]):
 
     answer: Answer
     points: Points
-    graph: Graph
     out: str
     replace_labels: bool
     graph_seconds: float
@@ -45,7 +45,7 @@ class Job(Generic[Answer]):
             **outcome,
             "converged": converged,
             **point_facts(self.points),
-            "n_edges": len(self.graph.edges),
+            "n_edges": len(self.answer.graph.edges),
             "graph_seconds": round(self.graph_seconds, 3),
             "solve_seconds": round(self.solve_seconds, 3),
             "out": self.out,
@@ -95,13 +95,14 @@ def run_job(
             # The solve would refuse these too, but only once the graph had been built.
             fewest = fewest_edges(n, args.neighbors or DEFAULT_NEIGHBORS)
             steps = (args.steps or len(gammas) or 1) if args.command == "path" else 0
-            Options(**options, client=client).check_size(points.shape, fewest, steps)
+            resources = Options(**options, client=client)
+            resources.check_size(points.shape, fewest, steps)
             started = time.perf_counter()
-            graph = neighbor_graph(args, points, checkpoint, client, progress)
+            graph = flagged_graph(args, points, checkpoint, resources, progress)
             graph_seconds = time.perf_counter() - started
         progress.stage(f"solving on {len(graph.edges):,} edges")
         started = time.perf_counter()
         answer = solver(points, graph, **options, client=client, callback=progress.iteration)
         solve_seconds = time.perf_counter() - started
         progress.stage(f"wrote {args.out}")
-    return Job(answer, points, graph, args.out, replace_labels, graph_seconds, solve_seconds)
+    return Job(answer, points, args.out, replace_labels, graph_seconds, solve_seconds)

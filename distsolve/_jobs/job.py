@@ -1,5 +1,6 @@
 """A problem held in blocks and solved for one γ after another, through interruptions and losses."""
 
+import math
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -56,7 +57,7 @@ class Job:
     """
 
     def __init__(self, inputs: Inputs, options: Options, **request: Any) -> None:
-        self._inputs, self._options, out = inputs, options, options.out
+        self.inputs, self._options, out = inputs, options, options.out
         self._blocks, self._signals = ExitStack(), Signals(enabled=out is not None)
         self._layout: Layout | None = None
         self._exchanges: list[Scratch] = []
@@ -109,11 +110,26 @@ class Job:
 
         return self._surviving(choose)
 
-    def solve(self, gamma: float, collect: Callable[[Solved], Value]) -> Value:
-        """Solve, and return what `collect` gathers from the blocks."""
+    def gamma_scales(self) -> tuple[float, float]:
+        """About the γ at which well-joined data fuses, and the greatest that can be solved for."""
+
+        def scales(layout: Layout) -> tuple[float, float]:
+            problem, unit = layout.problem, layout.units.gamma
+            return problem.bulk_gamma * unit, problem.greatest_gamma * unit
+
+        return self._surviving(scales)
+
+    def pause(self) -> None:
+        """Stop here if a signal has come, during work that does not involve the blocks."""
+        self._signals.deliver()
+
+    def solve(
+        self, gamma: float, collect: Callable[[Solved], Value], aim: float | None = None
+    ) -> Value:
+        """Solve, to a gap of `aim` if that is finer, and return what `collect` gathers."""
 
         def attempt(layout: Layout) -> Value:
-            solved = self._minimize(layout, gamma)
+            solved = self._minimize(layout, gamma, min(aim or math.inf, self._options.tol))
             with ledger.transferring():
                 return collect(solved)
 
@@ -130,7 +146,7 @@ class Job:
         if self.journal and self._options.out is not None:
             self.journal.checkpoint.discard()
 
-    def _minimize(self, layout: Layout, gamma: float) -> Solved:
+    def _minimize(self, layout: Layout, gamma: float, aim: float) -> Solved:
         options, units, problem = self._options, layout.units, layout.problem
         if gamma / units.gamma > problem.greatest_gamma:
             raise InputError(f"gamma = {gamma:g} times the weights is too large for float64")
@@ -152,7 +168,7 @@ class Job:
                 self._save(self.journal, layout, gamma, stage, tuple(history))
             self._signals.deliver()
 
-        monitor = Monitor(problem, options.tol, options.max_steps, report, pause)
+        monitor = Monitor(problem, aim, options.max_steps, report, pause)
         minimize(
             problem,
             gamma / units.gamma,
@@ -165,7 +181,7 @@ class Job:
         fields = {
             "objective": history[-1].objective,
             "gap": history[-1].gap,
-            "converged": monitor.converged,
+            "converged": monitor.gap <= options.tol,
             "kkt": kkt_residuals(layout, snapped),
             "history": tuple(history),
             "gamma": gamma,
@@ -219,7 +235,7 @@ class Job:
             if self._snapshot is None and isinstance(last := self.earlier, Result):
                 self._snapshot = Snapshot(Iterate(last.gamma, last.centroids, last.dual), None, ())
             start = self._snapshot.iterate if self._snapshot else None
-            loading = load(self._inputs, self._options, threads, start)
+            loading = load(self.inputs, self._options, threads, start)
             self._layout = self._blocks.enter_context(loading)
             self._exchanges.append(self._layout.scratch)
         return self._layout

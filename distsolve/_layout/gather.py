@@ -36,16 +36,25 @@ def gather_labels(layout: Layout, snapped: Parts[Snapped]) -> tuple[Ints, Ints]:
     layout.residents.executor.sites.run(Site.evict)
     offsets = np.cumsum([0, *map(len, prints)], dtype=np.int32)
     piece_at = np.concatenate([part + start for part, start in zip(pieces, offsets, strict=False)])
-    hashes = np.concatenate(prints)
+    hashes = [np.concatenate(prints)]
     del pieces, prints
+    return label_by_hash(hashes, piece_at[layout.partition.positions])
+
+
+def label_by_hash(held: list[NDArray[np.uint64]], places: Labels | slice) -> tuple[Ints, Ints]:
+    """Number the hashes at these places by first appearance, and find the first place of each.
+
+    The hashes are taken out of the list, so that their memory can go as soon as they are sorted.
+    """
+    hashes = held.pop()
     order = np.argsort(hashes[:, 0])
     differs = np.zeros(len(order), bool)
     for column in hashes.T:
         differs[1:] |= np.diff(column[order]) != 0
     cluster_of = np.empty(len(order), np.int32)
     cluster_of[order] = np.cumsum(differs, dtype=np.int32)
-    del hashes, order
-    return _by_first_appearance(cluster_of[piece_at[layout.partition.positions]], len(cluster_of))
+    del hashes, order, column
+    return _by_first_appearance(cluster_of[places], len(cluster_of))
 
 
 def gather_centroids(layout: Layout, source: Parts[Any]) -> Any:

@@ -15,7 +15,7 @@ from distsolve._solvers.problem import Block, Problem
 DUAL_ORDER = {1.0: math.inf, 2.0: 2.0, math.inf: 1.0}
 # The ends of the grid keep this factor away from the first and the last fusion.
 CLEARANCE = 1.1
-# The search for the last fusion takes two to five solves. It is limited only against rounding.
+# The search for the last fusion seldom takes ten solves. It is limited only against rounding.
 MOST_SEARCHES = 60
 SEARCH_TOL = 1e-6
 # Well-joined data has fused by this multiple of the search's first guess. What happens later is

@@ -1,0 +1,102 @@
+"""What every estimator on a graph shares: where it runs, and how it reads its data and graph."""
+
+import os
+import warnings
+from typing import Any, Self
+
+import numpy as np
+import zarr
+from scipy import sparse
+from sklearn.base import BaseEstimator, clone
+from sklearn.utils.validation import validate_data
+
+from distsolve._options import Options, check_graph
+from graphs.graph import Graph
+from storage.errors import InputError
+from storage.lazy import LazyRows
+from storage.points import Points, open_points
+
+# Those of an estimator's parameters that are options of a solve.
+OPTIONS = (
+    "norm",
+    "tol",
+    "max_iter",
+    "client",
+    "memory_limit",
+    "scratch",
+    "out",
+    "resume",
+    "overwrite",
+)
+
+
+class ClientHolder(BaseEstimator):
+    """A connection can be neither copied nor stored: clones share it, and pickles drop it."""
+
+    def __sklearn_clone__(self) -> Self:
+        parameters = self.get_params(deep=False)
+        shared = {"client": parameters.pop("client")} if "client" in parameters else {}
+        copied = {name: clone(value, safe=False) for name, value in parameters.items()}
+        twin = type(self)(**copied, **shared)
+        if hasattr(self, "_metadata_request"):
+            twin._metadata_request = clone(self._metadata_request, safe=False)
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(super().__getstate__())
+        return state | {"client": None} if "client" in state else state
+
+
+class GraphEstimator(ClientHolder):
+    def _options(self) -> Options:
+        return Options(**{name: getattr(self, name) for name in OPTIONS if hasattr(self, name)})
+
+    def _read(self, X: Any, reset: bool) -> Points:
+        """X's rows, left on disk if that is where they are. `reset` is for fitting."""
+        options = self._options()
+        lazy = isinstance(X, str | os.PathLike | zarr.Array | zarr.Group | LazyRows | Points)
+        if not (lazy or hasattr(X, "chunks") or hasattr(X, "columns")):
+            # Missing values pass, so that the reader can name their row and column.
+            checks = {"dtype": np.float64, "ensure_all_finite": False, "copy": reset}
+            masked = np.ma.is_masked(X)
+            return open_points(X if masked else validate_data(self, X, reset=reset, **checks))
+
+        where = {"memory_limit": options.limit, "scratch": options.scratch}
+        names = None if reset else getattr(self, "feature_names_in_", None)
+        named = names is not None and (hasattr(X, "columns") or isinstance(X, str | os.PathLike))
+        points = open_points(X, columns=list(names) if named else None, **where)  # type: ignore[arg-type]
+        if reset:
+            self._note_columns(points, X)
+        elif points.shape[1] != self.n_features_in_:
+            raise InputError(
+                f"X has {points.shape[1]} features, but {type(self).__name__} is expecting "
+                f"{self.n_features_in_} features as input."
+            )
+        return points
+
+    def _note_columns(self, points: Points, X: Any) -> None:
+        self.n_features_in_ = points.shape[1]
+        self.__dict__.pop("feature_names_in_", None)
+        # As in scikit-learn, a frame's columns have names only if those are text.
+        if points.columns and all(isinstance(name, str) for name in getattr(X, "columns", ())):
+            self.feature_names_in_ = np.array(points.columns, dtype=object)
+        if points.left_out:
+            reasons = ", ".join(f"{name} ({why})" for name, why in points.left_out.items())
+            warnings.warn(f"left out of the features: {reasons}", UserWarning, stacklevel=4)
+
+
+def is_graph(value: Any) -> bool:
+    return isinstance(value, Graph | str | os.PathLike) or sparse.issparse(value)
+
+
+def given_graph(graph: Any, n: int, options: Options) -> Graph:
+    """A `Graph` from whatever makes one. Of two entries for a pair, the larger holds."""
+    if sparse.issparse(graph) and graph.shape == (n, n):
+        matrix = sparse.csr_array(graph)
+        # The maximum would hide a bad weight, which `Graph` names.
+        sound = np.isfinite(matrix.data).all() and (matrix.data >= 0).all()
+        graph = matrix.maximum(matrix.T) if sound else matrix
+    if not isinstance(graph, Graph):
+        graph = Graph(graph, n_nodes=n, memory_limit=options.limit, scratch=options.scratch)
+    check_graph(graph, n)
+    return graph

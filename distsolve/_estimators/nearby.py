@@ -1,0 +1,42 @@
+"""The fitted rows nearest to new ones, a run of each at a time."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from distsolve._kernels.vectors import Doubles
+from distsolve._layout.division import point_runs
+from graphs.cores import allowed_cores
+from graphs.partition import Ints
+from graphs.search.distances import check_range
+from graphs.search.exact import nearest, serial_products
+from storage.points import Points
+
+
+def nearest_rows(
+    queries: Points, fitted: Points, k: int, usable: NDArray[np.bool_] | None = None
+) -> Iterator[tuple[slice, Ints, Doubles]]:
+    """Each run of queries, with its k nearest usable rows and their squared distances."""
+    for run in point_runs(queries):
+        new = queries[run]
+        rows: Ints = np.empty((len(new), 0), np.int64)
+        squared: Doubles = np.empty((len(new), 0))
+        for part in point_runs(fitted):
+            numbers = np.arange(part.start, part.stop)
+            numbers = numbers if usable is None else numbers[usable[part]]
+            if len(numbers):
+                found, lengths = _search(new, fitted[part][numbers - part.start], k)
+                rows, squared = np.hstack([rows, numbers[found]]), np.hstack([squared, lengths])
+                best = np.argsort(squared, axis=1, kind="stable")[:, :k]
+                rows = np.take_along_axis(rows, best, axis=1)
+                squared = np.take_along_axis(squared, best, axis=1)
+        yield run, rows, squared
+
+
+def _search(new: Doubles, old: Doubles, k: int) -> tuple[Ints, Doubles]:
+    check_range(np.vstack([new, old]))
+    ours, theirs = np.zeros(len(new), np.int64), np.ones(len(old), np.int64)
+    with serial_products(old):
+        found = nearest(new, ours, old, theirs, min(k, len(old)), threads=allowed_cores())
+    return found, np.column_stack([((new - old[column]) ** 2).sum(axis=1) for column in found.T])
