@@ -60,6 +60,27 @@ def command(report: Report, args: Namespace) -> None:
             )
 
 
+def search(report: Report, args: Namespace) -> None:
+    """Finding γ for two clusters, against being told it."""
+    points, truth = bench.shuffled("shells", args.n)
+    bench.warm_up(points)
+    with TemporaryDirectory() as folder:
+        source, out = Path(folder, "shells.zarr"), Path(folder, "result.zarr")
+        write_points(source, points)
+        for name, flags in {"default weights": [], "--phi": ["--phi", bench.PHI]}.items():
+            common = "cluster", source, "--out", out, "--overwrite", "--quiet", *flags
+            told = bench.run_command(*common, "--gamma", GAMMA)
+            asked = bench.run_command(*common, "--clusters", 2)
+            result, what = bench.stored_result(out), f"--clusters 2, {name}"
+            found = bench.same_clusters(result.labels, truth)
+            report.check(f"{what}, s", asked.seconds)
+            report.check(f"{what}, against --gamma", asked.seconds / told.seconds, "≤", 5)
+            report.check(f"{what}, exactly the two shells", found, "=", True)
+            report.check(
+                f"{what}, verified gap", bench.verified_gap(points, result), "≤", bench.TOL
+            )
+
+
 def compilation(report: Report, args: Namespace) -> None:
     """The command with an empty cache, less the same command with the cache that it filled."""
     with TemporaryDirectory() as folder:
@@ -121,6 +142,7 @@ def bandwidth(report: Report, args: Namespace) -> None:
 PARTS = {
     "solve": solve,
     "command": command,
+    "search": search,
     "compilation": compilation,
     "help": help_time,
     "growth": growth,
@@ -134,8 +156,9 @@ def main() -> None:
     args = parser.parse_args()
     args.n = 1000 if args.quick else 200_000
     report = Report(args.json, args.quick)
-    # Compilation takes as long for any size, so a quick run has it only on request.
-    for name in args.only or [name for name in PARTS if not (args.quick and name == "compilation")]:
+    # These take about as long for any size, so a quick run has them only on request.
+    slow = ("compilation", "search") if args.quick else ()
+    for name in args.only or [name for name in PARTS if name not in slow]:
         PARTS[name](report, args)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import distsolve
-from graphs.datasets import unbalanced_gaussians
+from graphs.datasets import half_moons, unbalanced_gaussians
 
 SCRIPTS = Path(__file__).parents[2] / "scripts"
 
@@ -73,3 +73,12 @@ def test_out_of_core(run):
     assert [row["run"] for row in rows] == ["unlimited", "limit 1GB", "whole", "killed", "resumed"]
     assert rows[1]["true groups"]
     assert rows[4]["clusters"] == rows[2]["clusters"]
+
+
+def test_quality(tmp_path, monkeypatch, capsys):
+    points, labels = half_moons(300)
+    np.savetxt(tmp_path / "moons.data.gz", points)
+    np.savetxt(tmp_path / "moons.labels0.gz", labels + 1, fmt="%d")
+    monkeypatch.setattr(sys, "argv", ["quality.py", str(tmp_path)])
+    runpy.run_path(str(SCRIPTS / "quality.py"), run_name="__main__")
+    assert "| moons | held out | 300 | 2 | 2 | 2 | 1.00 | 0." in capsys.readouterr().out
