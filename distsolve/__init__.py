@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from distsolve._estimators.convex import ConvexClustering
+    from distsolve._estimators.network_lasso import NetworkLasso, NetworkLogisticRegression
+    from distsolve._estimators.sparse import SparseConvexClustering
     from distsolve._path import solve_path
     from distsolve._path_result import ClusterPath
     from distsolve._plots.clusters import plot_clusters
@@ -37,8 +39,11 @@ __all__ = [
     "InputError",
     "Iteration",
     "KKTResiduals",
+    "NetworkLasso",
+    "NetworkLogisticRegression",
     "RecoveryInterval",
     "Result",
+    "SparseConvexClustering",
     "__version__",
     "boundary_points",
     "knn_graph",
@@ -62,8 +67,11 @@ _HOMES = {
     "InputError": "storage.errors",
     "Iteration": "distsolve._result",
     "KKTResiduals": "distsolve._result",
+    "NetworkLasso": "distsolve._estimators.network_lasso",
+    "NetworkLogisticRegression": "distsolve._estimators.network_lasso",
     "RecoveryInterval": "distsolve._recovery.interval",
     "Result": "distsolve._result",
+    "SparseConvexClustering": "distsolve._estimators.sparse",
     "boundary_points": "distsolve._recovery.boundary",
     "knn_graph": "graphs.neighbors",
     "open_result": "distsolve._stores",

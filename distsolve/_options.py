@@ -4,12 +4,14 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral, Real
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from distsolve._kernels.vectors import WIDEST
+from distsolve._models.model import Model, Samples
 from distsolve._result import Iteration
 from graphs.graph import Graph
 from graphs.limits import check_solve
@@ -78,6 +80,11 @@ class Options:
         return parse_limit(self.memory_limit)
 
     @property
+    def resources(self) -> dict[str, Any]:
+        """The arguments of `knn_graph` that say where it runs."""
+        return {"client": self.client, "memory_limit": self.limit, "scratch": self.scratch}
+
+    @property
     def max_steps(self) -> int:
         return int(self.max_iter or MAX_ITER[self.method])
 
@@ -105,27 +112,40 @@ class Options:
 
 
 @dataclass(frozen=True)
+class Iterate:
+    """Centroids and a dual for one γ, in the user's order and units. The arrays may be lazy."""
+
+    gamma: float
+    centroids: Any
+    dual: Any
+
+
+@dataclass(frozen=True)
 class Inputs:
-    """What to solve on."""
+    """What to solve on, and where to `start` if there is no checkpoint."""
 
     points: Points
     graph: Graph
     masses: NDArray[np.float64] | None
+    model: Model = Model()
+    samples: Samples | None = None
+    start: Iterate | None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Of the unknowns."""
+        return self.points.shape[0], self.model.columns(self.points, self.samples)
+
+    @property
+    def paths(self) -> list[Path | None]:
+        return [
+            table.path for table in (self.points, *(self.samples.tables if self.samples else ()))
+        ]
 
     @classmethod
-    def checked(
-        cls,
-        points: Any,
-        graph: Graph,
-        sample_weight: Any,
-        options: Options,
-        steps: int = 0,
-        keep_duals: bool = False,
-    ) -> "Inputs":
-        """The last two are for a path."""
+    def checked(cls, points: Any, graph: Graph, sample_weight: Any, options: Options) -> "Inputs":
         rows = open_points(points, memory_limit=options.limit, scratch=options.scratch)
         check_graph(graph, rows.shape[0])
-        options.check_size(rows.shape, len(graph.edges), steps, keep_duals)
         return cls(rows, graph, _checked_masses(sample_weight, rows.shape[0]))
 
 

@@ -106,11 +106,23 @@ def solve_path(
         checkpoint_every=checkpoint_every,
         callback=callback,
     )
+    inputs = Inputs.checked(points, graph, sample_weight, options)
+    return run_path(inputs, options, gammas, n_steps, keep_duals)
+
+
+def run_path(
+    inputs: Inputs,
+    options: Options,
+    gammas: Iterable[float] | None,
+    n_steps: int,
+    keep_duals: bool | None,
+) -> ClusterPath:
+    graph, out, tol = inputs.graph, options.out, options.tol
     given, n_steps = _checked_gammas(gammas), check_count("n_steps", n_steps)
     count = len(given) if given else n_steps
-    inputs = Inputs.checked(points, graph, sample_weight, options, count, bool(keep_duals))
+    options.check_size(inputs.shape, len(graph.edges), count, bool(keep_duals))
     if keep_duals is None:
-        size = 8 * count * len(graph.edges) * inputs.points.shape[1]
+        size = 8 * count * len(graph.edges) * inputs.shape[1]
         keep_duals = out is None and size < DUAL_BYTES
     request = {"gammas": given or f"{n_steps} automatic", "keep_duals": bool(keep_duals)}
     with Job(inputs, options, **request) as job:
@@ -118,11 +130,16 @@ def solve_path(
             with job.finishing():
                 return job.earlier
         steps = _sweep(
-            job, given, n_steps, keep_duals, graph, out is not None or memory_limit is not None
+            job, given, n_steps, keep_duals, graph, out is not None or options.limit is not None
         )
         if out is not None:
             with job.finishing():
-                save_path(ClusterPath(graph, steps), out, overwrite or resume, job.identity)
+                save_path(
+                    ClusterPath(graph, steps),
+                    out,
+                    options.overwrite or options.resume,
+                    job.identity,
+                )
             steps = open_steps(out)
         path = ClusterPath(graph, steps, job.scratch)
     if not path.converged:
@@ -131,7 +148,7 @@ def solve_path(
             f"the duality gap stayed above tol = {tol:g}, at up to {path.gaps.max():.2e}, "
             f"for gamma = {missed}",
             ConvergenceWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
     return path
 

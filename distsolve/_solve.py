@@ -123,7 +123,10 @@ def solve(
         callback=callback,
     )
     gamma = check_gamma(gamma)
-    inputs = Inputs.checked(points, graph, sample_weight, options)
+    return solve_inputs(Inputs.checked(points, graph, sample_weight, options), options, gamma)
+
+
+def solve_inputs(inputs: Inputs, options: Options, gamma: float) -> Result:
     return run_job(inputs, options, lambda job: solve_job(job, gamma), gamma=gamma)
 
 
@@ -144,6 +147,7 @@ def run_job(
 ) -> Result:
     """What `find` makes of the job, stored if there is an output, unless it is there already."""
     out = options.out
+    options.check_size(inputs.shape, len(inputs.graph.edges))
     with Job(inputs, options, **request) as job:
         if isinstance(job.earlier, Result) and job.earlier.converged:
             with job.finishing():
@@ -163,6 +167,6 @@ def run_job(
         warnings.warn(
             f"stopped at a duality gap of {result.gap:.2e}, above tol = {options.tol:g}",
             ConvergenceWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     return result

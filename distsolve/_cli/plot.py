@@ -90,7 +90,8 @@ def _points(args: Namespace, answer: Result | ClusterPath, progress: Progress) -
         return read_points(args.points, args, progress), "given"
     first = answer if isinstance(answer, Result) else in_order(answer)[0].to_result(answer.graph)
     # A store has only a hash of the sample weights, and the dual would have to be divided by them.
-    if first.dual is not None and stored_identity(args.store).get("sample_weight") is None:
+    job = stored_identity(args.store)
+    if first.dual is not None and not (job.get("sample_weight") or job.get("model")):
         if not first.converged:
             warnings.warn(
                 "the solve did not converge, so the points recovered from it may be far off; "

@@ -11,6 +11,7 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.utils.validation import validate_data
 
 from distsolve._options import Options, check_graph
+from distsolve._result import Result
 from graphs.graph import Graph
 from storage.errors import InputError
 from storage.lazy import LazyRows
@@ -51,11 +52,17 @@ class GraphEstimator(ClientHolder):
     def _options(self) -> Options:
         return Options(**{name: getattr(self, name) for name in OPTIONS if hasattr(self, name)})
 
+    def _keep_result(self, result: Result) -> None:
+        self.result_, self.graph_ = result, result.graph
+        self.labels_, self.n_clusters_ = np.asarray(result.labels), result.n_clusters
+        self.gamma_, self.objective_, self.gap_ = result.gamma, result.objective, result.gap
+        self.converged_ = result.converged
+        self.n_iter_ = max(sum(line.steps for line in result.history), 1)
+
     def _read(self, X: Any, reset: bool) -> Points:
         """X's rows, left on disk if that is where they are. `reset` is for fitting."""
         options = self._options()
-        lazy = isinstance(X, str | os.PathLike | zarr.Array | zarr.Group | LazyRows | Points)
-        if not (lazy or hasattr(X, "chunks") or hasattr(X, "columns")):
+        if not (is_stored(X) or hasattr(X, "columns")):
             # Missing values pass, so that the reader can name their row and column.
             checks = {"dtype": np.float64, "ensure_all_finite": False, "copy": reset}
             masked = np.ma.is_masked(X)
@@ -83,6 +90,12 @@ class GraphEstimator(ClientHolder):
         if points.left_out:
             reasons = ", ".join(f"{name} ({why})" for name, why in points.left_out.items())
             warnings.warn(f"left out of the features: {reasons}", UserWarning, stacklevel=4)
+
+
+def is_stored(value: Any) -> bool:
+    """Whether it should be read a run of rows at a time, if at all."""
+    kinds = str | os.PathLike | zarr.Array | zarr.Group | LazyRows | Points
+    return isinstance(value, kinds) or getattr(value, "chunks", None) is not None
 
 
 def is_graph(value: Any) -> bool:

@@ -8,16 +8,14 @@ from sklearn.utils.validation import check_is_fitted
 
 from distsolve._estimators.base import GraphEstimator, given_graph, is_graph
 from distsolve._estimators.nearby import nearest_rows
-from distsolve._layout.division import runs
 from distsolve._options import Options
+from distsolve._path_result import loaded_if_small
 from distsolve._result import Result
 from distsolve._selection.clustering import STRAY, neighbor_graph
+from distsolve._selection.editing import rows_at
 from graphs.graph import Graph
 from graphs.partition import Ints
 from storage.points import Points
-
-# Centroids are read this many numbers at a time.
-RUN_VALUES = 2**20
 
 
 class Clusterer(ClusterMixin, GraphEstimator):
@@ -51,19 +49,8 @@ class Clusterer(ClusterMixin, GraphEstimator):
         return given_graph(graph, points.shape[0], options)
 
     def _keep(self, points: Points, result: Result) -> None:
-        self._points, self.result_, self.graph_ = points, result, result.graph
-        self.labels_, self.n_clusters_ = np.asarray(result.labels), result.n_clusters
-        self.centroids_ = result.centroids
-        self.cluster_centers_ = centres(result.centroids, self.labels_, result.n_clusters)
-        self.gamma_, self.objective_, self.gap_ = result.gamma, result.objective, result.gap
-        self.converged_ = result.converged
-        self.n_iter_ = max(sum(line.steps for line in result.history), 1)
-
-
-def centres(centroids: Any, labels: Ints, count: int) -> np.ndarray:
-    """One row for each label, from rows that may be on disk."""
-    n, d = centroids.shape
-    found = np.empty((count + 1, d))  # Strays land in the last row.
-    for run in runs(n, RUN_VALUES // d):
-        found[labels[run]] = centroids[run]
-    return found[:count]
+        self._keep_result(result)
+        self._points, self.centroids_ = points, result.centroids
+        labels, first_rows = np.unique(self.labels_, return_index=True)
+        centres = rows_at(result.centroids, first_rows[labels != STRAY], self._options())
+        self.cluster_centers_ = loaded_if_small(centres)

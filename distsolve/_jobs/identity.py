@@ -24,6 +24,10 @@ def digest(*arrays: Any) -> str:
 
 def identify(inputs: Inputs, options: Options, **request: Any) -> dict[str, Any]:
     """Everything that decides the answer. Workers, blocks and memory do not."""
+    if model := inputs.model.parameters:
+        request["model"] = model
+    if samples := inputs.samples:
+        request["samples"] = digest(samples, *([] if samples.nodes is None else [samples.nodes]))
     return strict_json(
         {
             "points": digest(inputs.points),

@@ -16,13 +16,11 @@ from distsolve._jobs.outputs import claim_output
 from distsolve._jobs.signals import Signals
 from distsolve._layout.gather import gather_iterate, kkt_residuals
 from distsolve._layout.loading import Layout, load
-from distsolve._layout.scatter import Iterate
-from distsolve._options import Inputs, Options
+from distsolve._options import Inputs, Iterate, Options
 from distsolve._path_result import ClusterPath
 from distsolve._result import Iteration, Result
 from distsolve._solvers.certificate import Certificate, Snapped
 from distsolve._solvers.grid import gamma_grid
-from distsolve._solvers.methods import minimize
 from distsolve._solvers.monitor import Monitor, Stage
 from distsolve._stores import open_result, stored_identity
 from storage.checkpoints import Checkpoint
@@ -69,7 +67,7 @@ class Job:
         self.scratch: Scratch | None = None
 
         if out is not None:
-            checkpoint = claim_output(out, options.overwrite, options.resume, [inputs.points.path])
+            checkpoint = claim_output(out, options.overwrite, options.resume, inputs.paths)
             self.identity = identify(inputs, options, **request)
             if not options.resume:
                 checkpoint.discard(keep=(GRAPH,))
@@ -86,7 +84,7 @@ class Job:
             checkpoint = Checkpoint(self.scratch.folder / "checkpoint")
         else:
             return
-        size = 8 * inputs.points.shape[1] * (inputs.points.shape[0] + len(inputs.graph.edges))
+        size = 8 * inputs.shape[1] * (inputs.shape[0] + len(inputs.graph.edges))
         self.journal = Journal(checkpoint, self.identity, options.checkpoint_every, size)
 
     def __enter__(self) -> "Job":
@@ -169,7 +167,7 @@ class Job:
             self._signals.deliver()
 
         monitor = Monitor(problem, aim, options.max_steps, report, pause)
-        minimize(
+        self.inputs.model.minimize(
             problem,
             gamma / units.gamma,
             options.method,
@@ -234,7 +232,7 @@ class Job:
             self._snapshot = self.journal.snapshot() if self.journal else None
             if self._snapshot is None and isinstance(last := self.earlier, Result):
                 self._snapshot = Snapshot(Iterate(last.gamma, last.centroids, last.dual), None, ())
-            start = self._snapshot.iterate if self._snapshot else None
+            start = self._snapshot.iterate if self._snapshot else self.inputs.start
             loading = load(self.inputs, self._options, threads, start)
             self._layout = self._blocks.enter_context(loading)
             self._exchanges.append(self._layout.scratch)

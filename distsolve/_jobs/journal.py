@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from distsolve._layout.scatter import Iterate
+from distsolve._options import Iterate
 from distsolve._path_result import PathStep
 from distsolve._result import Iteration
 from distsolve._solvers.monitor import Stage

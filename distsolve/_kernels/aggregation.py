@@ -8,8 +8,6 @@ from graphs.subgraph import NOWHERE, Labels, Nodes
 # An aggregate's root takes at most this many neighbours. Larger aggregates make cheaper coarse
 # levels but a weaker correction; the total cost is flat from 4 to 20.
 MOST_MEMBERS = 7
-# A node whose edges are weaker in all than this multiple of its mass is left to the smoother.
-SMOOTHER_SUFFICES = 2.0
 UNASSIGNED = -2
 
 
@@ -20,6 +18,7 @@ def edge_strengths(
     heads: Nodes,
     masses: Singles,
     weights: Singles,
+    suffices: float,
     strengths: Singles,
     nodes: Singles,
 ) -> None:
@@ -27,7 +26,7 @@ def edge_strengths(
 
     An unfused edge is stiff across its jump and free along it, so only its least eigenvalue says
     whether its ends move as one. The bound used, from the mean and spread of the eigenvalues, is
-    exact for such an edge. The surplus is negative where the smoother suffices.
+    exact for such an edge. The surplus is that of its edges over `suffices` times its mass.
     """
     d = len(vector(width, np.float32))
     share, spread = np.float32(1 / d), np.float32((d - 1) / d)
@@ -35,7 +34,7 @@ def edge_strengths(
         trace = np.float32(0)
         for k in range(d):
             trace += masses[i, packed(k, k)]
-        nodes[i, 0], nodes[i, 1] = 0, -SMOOTHER_SUFFICES * share * trace
+        nodes[i, 0], nodes[i, 1] = 0, -suffices * share * trace
     for e in range(len(tails)):
         mean = squares = np.float32(0)
         for k in range(d):

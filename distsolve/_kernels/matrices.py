@@ -1,9 +1,10 @@
 """Products and smoothers for M + BᵀWB, where each node and each edge holds a d x d matrix.
 
-Those matrices are float32, in one of three forms:
+Those matrices are float32, in one of four forms:
 
 - packed: a 2-D array whose rows are lower triangles;
 - scalar: a 1-D array of multiples of the identity, where d² numbers an edge would cost too much;
+- diagonal: a 3-D array of single columns, for nodes whose entries differ widely in stiffness;
 - `Factored`: the exact Jacobians of wide data, which a scalar form then preconditions.
 """
 
@@ -49,12 +50,15 @@ Jacobians = Singles | Factored
 
 
 def _by_form(
-    packed_form: Callable[..., Any], scalar_form: Callable[..., Any], factored_form: Any = None
+    scalar_form: Callable[..., Any],
+    packed_form: Callable[..., Any],
+    diagonal_form: Callable[..., Any],
+    factored_form: Callable[..., Any],
 ) -> Callable[..., Any]:
     def choose(matrices: Any, *args: Any) -> Callable[..., Any]:
         if not isinstance(matrices, types.Array):
             return factored_form
-        return packed_form if matrices.ndim == 2 else scalar_form
+        return (scalar_form, packed_form, diagonal_form)[matrices.ndim - 1]
 
     return by_type(choose)
 
@@ -73,6 +77,11 @@ def _times_scalar(matrices: NDArray, index: int, b: NDArray, out: NDArray) -> No
         out[k] = scalar * b[k]
 
 
+def _times_diagonal(matrices: NDArray, index: int, b: NDArray, out: NDArray) -> None:
+    for k in range(len(b)):
+        out[k] = matrices[index, k, 0] * b[k]
+
+
 def _times_factored(matrices: Factored, index: int, b: NDArray, out: NDArray) -> None:
     apply(matrices.norm, matrices.c[index], matrices.u[index], matrices.q[index], b, out)
     ridge = np.float32(RIDGE) * matrices.scalars[index]
@@ -81,7 +90,7 @@ def _times_factored(matrices: Factored, index: int, b: NDArray, out: NDArray) ->
 
 
 # ``times(matrices, index, b, out)`` writes the product of one matrix with b.
-times = _by_form(_times_packed, _times_scalar, _times_factored)
+times = _by_form(_times_scalar, _times_packed, _times_diagonal, _times_factored)
 
 
 def _store_packed(
@@ -122,7 +131,7 @@ def _store_factored(
 
 
 # ``store(matrices, e, norm, sigma, c, u, q, ...)`` keeps an edge's σW, using two spare vectors.
-store = _by_form(_store_packed, _store_packed, _store_factored)
+store = _by_form(_store_packed, _store_packed, _store_packed, _store_factored)
 
 
 @loop

@@ -7,8 +7,7 @@ from numpy.typing import NDArray
 
 from distsolve._blocks.team import Team
 from distsolve._kernels.vectors import Doubles
-from distsolve._layout.memory import working_bytes
-from distsolve._layout.units import Units
+from distsolve._layout.memory import Footprint
 from graphs.bisection import bisect, locate, metis_owners
 from graphs.graph import Graph
 from graphs.partition import Ints, Owners, Partition
@@ -39,8 +38,8 @@ def edge_runs(graph: Graph, columns: int = 1) -> list[slice]:
     return runs(len(graph.edges), min(RUN_EDGES, RUN_VALUES // columns))
 
 
-def survey(points: Points, masses: Doubles | None, count: int, team: Team) -> tuple[Units, Doubles]:
-    """Check every row, and return the units and a sample that is enough for `count` blocks."""
+def survey(points: Points, count: int, team: Team) -> tuple[Doubles, Doubles]:
+    """Check every row, and return their box and a sample that is enough for `count` blocks."""
     n, d = points.shape
     stride = max(n // min(SAMPLE_PER_BLOCK * count, MOST_SAMPLE_VALUES // d), 1)
 
@@ -52,8 +51,7 @@ def survey(points: Points, masses: Doubles | None, count: int, team: Team) -> tu
         return columns.min(axis=1), columns.max(axis=1), rows[picked]
 
     lows, highs, samples = zip(*team.map(look, point_runs(points)), strict=True)
-    mean_mass = 1.0 if masses is None else float(masses.mean())
-    return Units.of(np.min(lows, axis=0), np.max(highs, axis=0), mean_mass), np.concatenate(samples)
+    return np.stack([np.min(lows, axis=0), np.max(highs, axis=0)]), np.concatenate(samples)
 
 
 @dataclass(frozen=True)
@@ -77,10 +75,10 @@ class Division:
             (self.cut.sum() + self.ends.max() - self.ends.mean()) / max(self.ends.sum(), 1)
         )
 
-    def working_bytes(self, d: int) -> NDArray:
+    def working_bytes(self, footprint: Footprint) -> NDArray:
         nodes = np.diff(self.partition.bounds)
         ghosts = np.minimum(self.cut, nodes.sum() - nodes)
-        return working_bytes(d, nodes, (self.ends + self.cut) // 2, ghosts)
+        return footprint.working_bytes(nodes, (self.ends + self.cut) // 2, ghosts)
 
 
 def divide(

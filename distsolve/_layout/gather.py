@@ -15,7 +15,8 @@ from distsolve._blocks.site import Each, Site
 from distsolve._kernels import edges, rows
 from distsolve._kernels.vectors import Doubles
 from distsolve._layout.loading import Layout
-from distsolve._layout.scatter import Iterate, Resident
+from distsolve._layout.scatter import Resident
+from distsolve._options import Iterate
 from distsolve._result import KKTResiduals
 from distsolve._solvers.certificate import Snapped
 from graphs.compiled import kernel
@@ -145,7 +146,7 @@ def _pieces(resident: Resident, snapped: Snapped) -> tuple[Labels, NDArray]:
 def _kkt_terms(snapped: Snapped, mass: float) -> tuple[float, ...]:
     # The certificate left the gradient of the Lagrangian at the snapped point.
     block = snapped.block
-    data, gradient = block.loss.points + block.origin, block.gradient[: block.graph.n_nodes]
+    data, gradient = block.loss.start() + block.origin, block.gradient[: block.graph.n_nodes]
     squares = (float(np.einsum("ij,ij->", array, array)) for array in (data, gradient))
     return *squares, *edges.kkt_terms(block.edges, snapped.x, block.z, mass)
 

@@ -15,10 +15,10 @@ from distsolve._blocks.threads import ThreadExecutor
 from distsolve._kernels.penalties import NORMS
 from distsolve._kernels.vectors import Doubles
 from distsolve._layout.division import Division, divide, survey
-from distsolve._layout.memory import STATE_OVER_WORKING, Allowance, working_bytes
-from distsolve._layout.scatter import Iterate, Resident, blocks_of, deliveries
+from distsolve._layout.memory import STATE_OVER_WORKING, Allowance, Footprint
+from distsolve._layout.scatter import Resident, blocks_of, deliveries
 from distsolve._layout.units import Units
-from distsolve._options import MOST_BLOCKS, Inputs, Options
+from distsolve._options import MOST_BLOCKS, Inputs, Iterate, Options
 from distsolve._path_result import EAGER_BYTES
 from distsolve._solvers.problem import Problem
 from graphs.cores import allowed_cores
@@ -77,19 +77,20 @@ def _load(
     stack: ExitStack,
 ) -> Layout:
     points, graph, client = inputs.points, inputs.graph, options.client
-    (n, d), m, cores = points.shape, len(graph.edges), allowed_cores()
+    (n, d), m, cores, model = inputs.shape, len(graph.edges), allowed_cores(), inputs.model
+    footprint = Footprint(d, model.node_bytes(points, inputs.samples))
     threads = threads or {HERE: min(max(m * d // LEAST_BLOCK_VALUES, options.n_blocks or 1), cores)}
     threads, allowance = _resources(client, threads, options.limit, n)
     count = options.n_blocks or sum(threads.values())
     # Halos are not known yet, so a problem that is near the limit pages, and never has to evict.
-    state = STATE_OVER_WORKING * working_bytes(d, n, m, min(n * (count - 1), 2 * m) // 4)
+    state = STATE_OVER_WORKING * footprint.working_bytes(n, m, min(n * (count - 1), 2 * m) // 4)
     paged = allowance is not None and state / len(threads) > allowance.host_spare
     if not paged:
         # Only now is it known which workers have come, and that a limit will not bring paging.
         check_blocks((n, d), m, client, None, None)
     if allowance and paged:
         threads = {host: allowance.threads(most) for host, most in threads.items()}
-        count = max(count, allowance.fewest_blocks(d, n, m, max(threads.values())))
+        count = max(count, allowance.fewest_blocks(footprint, n, m, max(threads.values())))
 
     scratch = _exchange(inputs, options, allowance is not None, paged)
     team_size = allowance.driver_threads(cores) if allowance else cores
@@ -97,21 +98,25 @@ def _load(
         on_failure.callback(scratch.close)
         team = meanwhile.enter_context(closing(Team(min(team_size, count))))
         incoming = meanwhile.enter_context(closing(scratch.subfolder()))
-        units, sample = survey(points, inputs.masses, count, team)
+        box, sample = survey(points, count, team)
+        mean_mass = 1.0 if inputs.masses is None else float(inputs.masses.mean())
+        units = model.units(box, mean_mass, inputs.samples)
         paging = None
         if allowance and paged:
-            division, paging = _fit(inputs, sample, count, threads, team, allowance, options)
+            division, paging = _fit(
+                inputs, footprint, sample, count, threads, team, allowance, options
+            )
         else:
             metis = allowance is None or allowance.fits_metis(m)
             division = divide(points, graph, sample, count, team, metis)
         partition, norm = division.partition, NORMS[options.norm]
         executor = stack.enter_context(_executor(client, threads, partition.count, paging))
-        each = deliveries(points, inputs.masses, graph, start, partition, incoming, team)
+        each = deliveries(inputs, start, partition, incoming, team)
         if allowance or client:
             trim_heap()
-        residents = executor.sites.derive(Resident, each, partition.bounds, units, norm)
+        residents = executor.sites.derive(Resident, each, partition.bounds, units, norm, model)
         del each
-        problem = Problem.of(blocks_of(residents), norm, d)
+        problem = Problem.of(blocks_of(residents), norm, d, model.curvature)
         if start:
             residents.run(Resident.restore, start.gamma / units.gamma)
         on_failure.pop_all()
@@ -161,6 +166,7 @@ def _exchange(inputs: Inputs, options: Options, limited: bool, paged: bool) -> S
 
 def _fit(
     inputs: Inputs,
+    footprint: Footprint,
     sample: Doubles,
     count: int,
     threads: dict[str, int],
@@ -179,7 +185,7 @@ def _fit(
     for _ in range(MOST_DIVISIONS):
         count = min(math.ceil(count / total) * total, MOST_BLOCKS)
         division = divide(points, graph, sample, count, team, metis)
-        largest = float(division.working_bytes(points.shape[1]).max())
+        largest = float(division.working_bytes(footprint).max())
         excess = largest / allowance.block_bytes(each)
         if excess <= 1:
             ceiling = int(allowance.limit - COMPILER_BYTES - each * largest)

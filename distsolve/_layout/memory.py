@@ -23,11 +23,20 @@ LEAST_THREAD_BYTES = 64_000_000
 METIS_EDGE_BYTES = 200
 
 
-def working_bytes(d: int, nodes: ArrayLike, edges: ArrayLike, ghosts: ArrayLike = 0) -> NDArray:
-    """The most that one operation touches or allocates on a block of this size."""
-    entries = d * (d + 1) // 2 if d <= WIDEST_UNROLLED else 1
-    per_edge, per_node = 140 + 16 * d + 4 * entries, 60 + 56 * d + 12 * entries
-    return np.dot([per_node, per_edge, 20 + 40 * d], np.broadcast_arrays(nodes, edges, ghosts))
+@dataclass(frozen=True)
+class Footprint:
+    """A model's unknowns at each node, and its own bytes for a node."""
+
+    columns: int
+    node_bytes: float = 0.0
+
+    def working_bytes(self, nodes: ArrayLike, edges: ArrayLike, ghosts: ArrayLike = 0) -> NDArray:
+        """The most that one operation touches or allocates on a block of this size."""
+        d = self.columns
+        entries = d * (d + 1) // 2 if d <= WIDEST_UNROLLED else 1
+        per_edge, per_node = 140 + 16 * d + 4 * entries, 60 + 56 * d + 12 * entries
+        each = [per_node + self.node_bytes, per_edge, 20 + 40 * d]
+        return np.dot(each, np.broadcast_arrays(nodes, edges, ghosts))
 
 
 @dataclass(frozen=True)
@@ -60,5 +69,5 @@ class Allowance:
     def block_bytes(self, threads: int) -> float:
         return WORKING_SHARE * self.host_spare / threads
 
-    def fewest_blocks(self, d: int, n: int, m: int, threads: int) -> int:
-        return math.ceil(working_bytes(d, n, m) / self.block_bytes(threads))
+    def fewest_blocks(self, footprint: Footprint, n: int, m: int, threads: int) -> int:
+        return math.ceil(footprint.working_bytes(n, m) / self.block_bytes(threads))

@@ -11,33 +11,25 @@ from distsolve._blocks.team import Team
 from distsolve._kernels import rows
 from distsolve._kernels.penalties import Norm
 from distsolve._kernels.vectors import Doubles
-from distsolve._layout.division import edge_runs, point_runs
+from distsolve._layout.division import RUN_VALUES, edge_runs, runs
 from distsolve._layout.units import Units
-from distsolve._solvers.losses import SquaredDistance
+from distsolve._models.model import BlockData, Model
+from distsolve._options import Inputs, Iterate
 from distsolve._solvers.problem import Block
-from graphs.graph import Graph
 from graphs.partition import Ints, Partition, build_subgraph, by_block
-from storage.points import Points
 from storage.scratch import Piece, Scratch, read_pieces
 
 
 @dataclass(frozen=True)
-class Iterate:
-    """Centroids and a dual for one γ, in the user's order and units. The arrays may be lazy."""
-
-    gamma: float
-    centroids: Any
-    dual: Any
-
-
-@dataclass(frozen=True)
 class Delivery:
-    """What one block has to read, a piece for each run. The last three may be empty."""
+    """What one block has to read, a piece for each run. All after the third may be empty."""
 
     rows: list[Piece] = field(default_factory=list)
     points: list[Piece] = field(default_factory=list)
     edges: list[Piece] = field(default_factory=list)
     masses: list[Piece] = field(default_factory=list)
+    table: list[Piece] = field(default_factory=list)
+    owners: list[Piece] = field(default_factory=list)
     centroids: list[Piece] = field(default_factory=list)
     dual: list[Piece] = field(default_factory=list)
 
@@ -50,7 +42,7 @@ class Resident:
     """
 
     def __init__(
-        self, site: Site, delivery: Delivery, bounds: Ints, units: Units, norm: Norm
+        self, site: Site, delivery: Delivery, bounds: Ints, units: Units, norm: Norm, model: Model
     ) -> None:
         records, keep = read_pieces(delivery.edges), site.keep
         graph, placement = build_subgraph(records, bounds, site.number)
@@ -65,11 +57,12 @@ class Resident:
         self.shares = keep((placement.signs * records["weight"])[reported] / weights[self.edges])
         del records
 
-        points, masses = site.zeros((graph.n_nodes, len(units.origin))), site.zeros(graph.n_nodes)
-        self._place(delivery.points, points)
-        masses[self.nodes] = read_pieces(delivery.masses) / units.mass if delivery.masses else 1.0
-        loss, origin = SquaredDistance(points, masses), units.origin / units.length
-        self.block = Block(site, graph, keep(weights), loss, norm, origin)
+        data = self._data(delivery)
+        loss, split = model.loss(site, data, units), model.split(site, data, units)
+        del data
+        self.block = Block(
+            site, graph, keep(weights), loss, norm, units.origin / units.length, split
+        )
         self._saved = (delivery.centroids, delivery.dual, placement) if delivery.dual else None
 
     def restore(self, gamma: float) -> None:
@@ -87,6 +80,24 @@ class Resident:
             )
             rows.transfer(block.width, piece[:], every, factors, placement.edges[run], block.z)
         block.ascend(0.0)
+        if block.split:
+            block.split.adopt(block.x, block.gradient)
+
+    def _data(self, delivery: Delivery) -> BlockData:
+        n, units = len(self.nodes), self.units
+        rows, masses = np.empty_like(self.rows), np.ones(n)
+        rows[self.nodes] = self.rows
+        points = np.empty((n if delivery.points else 0, len(units.origin)))
+        if delivery.points:
+            self._place(delivery.points, points)
+        if delivery.masses:
+            masses[self.nodes] = read_pieces(delivery.masses) / units.mass
+        table, nodes = np.empty((0, 0)), np.empty(0, np.int32)
+        if delivery.table:
+            nodes = self.nodes[self.rows.searchsorted(read_pieces(delivery.owners))]
+            order = np.argsort(nodes, kind="stable")
+            table, nodes = read_pieces(delivery.table)[order], nodes[order].astype(np.int32)
+        return BlockData(rows, points, masses, table, nodes)
 
     def _place(self, pieces: list[Piece], out: Doubles) -> None:
         order = np.empty_like(self.nodes)
@@ -97,25 +108,32 @@ class Resident:
 
 
 def deliveries(
-    points: Points,
-    masses: Doubles | None,
-    graph: Graph,
+    inputs: Inputs,
     start: Iterate | None,
     partition: Partition,
     scratch: Scratch,
     team: Team,
 ) -> Each:
     """Sort everything by block into the scratch, from which each block reads its own."""
+    points, graph, samples = inputs.points, inputs.graph, inputs.samples
 
     def send_points(run: slice) -> dict[str, list[Piece]]:
         order, bounds = by_block(partition.owners[run], partition.count)
         centroids = start.centroids if start else None
-        sources: dict[str, Any] = {"points": points, "masses": masses, "centroids": centroids}
+        sources: dict[str, Any] = {"masses": inputs.masses, "centroids": centroids}
+        sources["points"] = points if inputs.model.reads_points else None
         sent = {"rows": scratch.split(order + run.start, bounds)}
         for name, source in sources.items():
             if source is not None:
                 sent[name] = scratch.split(source[run].take(order, axis=0), bounds)
         return sent
+
+    def send_samples(run: slice) -> dict[str, list[Piece]]:
+        assert samples is not None
+        nodes = np.arange(run.start, run.stop) if samples.nodes is None else samples.nodes[run]
+        order, bounds = by_block(partition.owners[nodes], partition.count)
+        table = scratch.split(samples[run].take(order, axis=0), bounds)
+        return {"table": table, "owners": scratch.split(nodes[order], bounds)}
 
     def send_edges(run: slice) -> dict[str, list[Piece]]:
         records, bounds = partition.route(graph.edges[run], graph.weights[run], run.start)
@@ -126,8 +144,12 @@ def deliveries(
         return sent
 
     each = [Delivery() for _ in range(partition.count)]
-    edge_slices = edge_runs(graph, points.shape[1] if start else 1)
-    for sent in team.map(send_points, point_runs(points)) + team.map(send_edges, edge_slices):
+    n, d = inputs.shape
+    batches = team.map(send_points, runs(n, RUN_VALUES // max(d, points.shape[1])))
+    batches += team.map(send_edges, edge_runs(graph, d if start else 1))
+    if samples:
+        batches += team.map(send_samples, runs(samples.shape[0], RUN_VALUES // samples.shape[1]))
+    for sent in batches:
         for name, pieces in sent.items():
             for delivery, piece in zip(each, pieces, strict=True):
                 getattr(delivery, name).append(piece)

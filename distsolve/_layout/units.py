@@ -28,7 +28,7 @@ class Units:
         extents = high - low
         far = extents <= np.minimum(np.abs(low), np.abs(high))
         origin = np.where(far & (np.sign(low) == np.sign(high)), low, 0.0)
-        return cls(origin, _power_of_two(extents.max()), _power_of_two(mean_mass))
+        return cls(origin, power_of_two(extents.max()), power_of_two(mean_mass))
 
     @property
     def gamma(self) -> float:
@@ -40,5 +40,5 @@ class Units:
         return self.mass * self.length**2
 
 
-def _power_of_two(size: float) -> float:
+def power_of_two(size: float) -> float:
     return math.ldexp(1.0, math.frexp(size)[1] - 1) if size else 1.0

@@ -60,15 +60,17 @@ class Multigrid:
             self.level.queue(Level.sum_into, self._coarse.level)
             self._coarse.refresh()
 
-    def conjugate_gradients(self) -> Iterator[float]:
+    def conjugate_gradients(self, coupled: bool = False) -> Iterator[float]:
         """Take steps for as long as the caller asks, yielding what each gains in energy.
 
-        Each step has one reduction. The caller ends with `Level.finish`.
+        Each step has one reduction, or two if the level's remainder is `coupled`. The caller ends
+        with `Level.finish`.
         """
         curvature, first = np.inf, True
         while True:
             self._cycle()
-            energy, overlap, descent = self.level.sum(Level.multiply)
+            sums = self.level.sum(Level.overlaps) if coupled else None
+            energy, overlap, descent = self.level.sum(Level.multiply, sums)
             beta = 0.0 if first else -overlap / curvature
             curvature = energy + beta * overlap
             if not curvature > 0:
@@ -101,10 +103,11 @@ class _Gathered:
 
     def __init__(self, level: Parts[Level], nodes: int, cost: float, budget: float) -> None:
         self.level = level
-        graphs, columns, orders = zip(*level.run(_structure), strict=True)
+        graphs, forms = zip(*level.run(_structure), strict=True)
         graph, self._nodes, self._slots = join(graphs)
         self._owned = [part.n_nodes for part in graphs]
-        self._whole = ThreadExecutor().sites.derive(Level, graph, columns[0], orders[0])
+        self._whole = ThreadExecutor().sites.derive(Level, graph, *forms[0])
+        self._diagonal = self._whole.run(getattr, "diagonal")[0]
         self._collect()
         self._multigrid = Multigrid(self._whole, nodes, cost, budget)
 
@@ -124,10 +127,20 @@ class _Gathered:
             for nodes, owned, edges in zip(self._nodes, self._owned, self._slots, strict=True)
         ]
         self._whole.queue(_sum_coefficients, self.level.run(_coefficients), slots)
+        if self._diagonal:
+            self._whole.queue(_set_excess, np.concatenate(self.level.run(_excess)))
 
 
-def _structure(level: Level) -> tuple[Subgraph, int, int]:
-    return level.graph, level.columns, level.order
+def _structure(level: Level) -> tuple[Subgraph, tuple[int, int, bool]]:
+    return level.graph, (level.columns, level.order, level.uneven)
+
+
+def _excess(level: Level) -> Singles:
+    return level.excess[:-1]
+
+
+def _set_excess(level: Level, values: Singles) -> None:
+    level.excess[:-1] = values
 
 
 def _coefficients(level: Level) -> Singles:

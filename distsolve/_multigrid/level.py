@@ -1,10 +1,13 @@
 """One block's part of one level of the multigrid."""
 
+from abc import ABC, abstractmethod
+
 import numpy as np
+from numpy.typing import NDArray
 
 from distsolve._blocks.site import Site
 from distsolve._kernels import aggregation, matrices, rows
-from distsolve._kernels.vectors import Singles, width_of
+from distsolve._kernels.vectors import Doubles, Singles, width_of
 from graphs.contraction import Contraction, contract
 from graphs.subgraph import NOWHERE, Subgraph
 
@@ -14,16 +17,35 @@ WEAKEST, MEAN = 0, 1
 RULES = ((WEAKEST, 0.3), (MEAN, 0.3), (MEAN, 0.05), (MEAN, 0.0))
 # Asking for more merges nodes that do not move as one; asking for less makes needless levels.
 LEAST_SHRINKAGE = 1.8
+# A node whose edges are weaker in all than this multiple of its mass is left to the smoother. Not
+# so if the mass is uneven: however large its mean, it may be soft in some direction.
+SMOOTHER_SUFFICES = 2.0
+
+
+class Remainder(ABC):
+    """A part of the nodes' matrices that products include and the preconditioner leaves out."""
+
+    def overlaps(self, x: Singles) -> Doubles:
+        """If it couples the blocks, this one's share of the sums that a product needs."""
+        return np.empty(0)
+
+    @abstractmethod
+    def add(self, x: Singles, out: Singles, overlaps: Doubles | None) -> None:
+        """Add its product with the own rows x, given those sums over all blocks."""
 
 
 class Level:
     """A matrix M + BᵀWB on a subgraph, and the vectors for solving with it.
 
-    Its blocks are packed and of the given `order`, or scalar if that is 1. A solve reads `rhs`,
-    which it may overwrite, and leaves `x`, ghosts included.
+    Its blocks are packed and of the given `order`, or scalar if that is 1. Masses are `uneven` if
+    they are not multiples of the identity. In scalar form they are then `diagonal`: each entry has
+    an `excess` of its own. A solve reads `rhs`, which it may overwrite, and leaves `x`, ghosts
+    included.
     """
 
-    def __init__(self, site: Site, graph: Subgraph, columns: int, order: int) -> None:
+    def __init__(
+        self, site: Site, graph: Subgraph, columns: int, order: int, uneven: bool = False
+    ) -> None:
         self.site, self.graph, self.columns, self.order = site, graph, columns, order
         n, entries = graph.n_nodes, order * (order + 1) // 2
         self._width, self._order, self._entries = map(width_of, (columns, order, entries))
@@ -35,11 +57,37 @@ class Level:
             array.reshape(-1) if order == 1 else array
             for array in (self.masses, self.weights, self._inverses)
         )
+        self._exact: NDArray = self.masses
+        self.uneven, self.diagonal = uneven, uneven and order < columns
+        self.excess = site.zeros((n * self.diagonal + 1, columns), np.float32)
+        if self.diagonal:
+            self._inverse_form = site.zeros((n, columns, 1))
+        self.remainder: Remainder | None = None
         self.jacobians: matrices.Jacobians = self._weights
         self.rhs, self.x, self._work, self._direction, self._image, self._solution = site.zeros(
             (6, graph.n_rows + 1, columns), np.float32
         )
         self._contraction: Contraction
+
+    def set_masses(self, diagonals: Doubles) -> None:
+        """Make the masses diagonal, from one number for each node or one for each entry."""
+        diagonals = diagonals.reshape(len(diagonals), 1) if diagonals.ndim == 1 else diagonals
+        if self.order == self.columns:
+            self.masses[:, [k * (k + 3) // 2 for k in range(self.order)]] = diagonals
+        else:
+            self.masses[:] = diagonals.min(axis=1, keepdims=True)
+            if self.diagonal:
+                self.excess[:-1] = diagonals - self.masses
+
+    def exact_masses(self) -> Doubles:
+        """Packed masses in float64, for the caller to fill. Coarser levels use the rounded ones.
+
+        A Hessian may be soft in some direction by more than float32 can resolve beside the others.
+        """
+        if self._exact is self.masses:
+            self._exact = self.site.zeros(self.masses.shape)
+            self._masses = self._exact.reshape(self._masses.shape)
+        return self._exact
 
     def size(self) -> tuple[int, int]:
         return self.graph.n_nodes, self.graph.n_edges
@@ -49,9 +97,9 @@ class Level:
         graph, n = self.graph, self.graph.n_nodes
         strengths = np.empty((graph.n_edges, 2), np.float32)
         nodes = np.zeros((graph.n_rows, 2), np.float32)
-        aggregation.edge_strengths(
-            self._order, graph.tails, graph.heads, self.masses, self.weights, strengths, nodes
-        )
+        matrix = graph.tails, graph.heads, self.masses, self.weights
+        suffices = 0.0 if self.uneven and not self.diagonal else SMOOTHER_SUFFICES
+        aggregation.edge_strengths(self._order, *matrix, suffices, strengths, nodes)
         self._labels = self.site.keep(np.full(graph.n_rows, NOWHERE, np.int32))
         spare = np.empty(n, np.float32), np.empty(n, np.int32)
         for kind, threshold in RULES:
@@ -66,7 +114,7 @@ class Level:
     def coarser(self) -> "Level":
         self._contraction = self.site.keep(contract(self.graph, self._labels, self._count))
         del self._labels
-        return Level(self.site, self._contraction.graph, self.columns, self.order)
+        return Level(self.site, self._contraction.graph, self.columns, self.order, self.uneven)
 
     def sum_into(self, coarse: "Level") -> None:
         """The Galerkin product, which for aggregates is a sum of blocks."""
@@ -74,12 +122,17 @@ class Level:
         merged = self._contraction
         rows.scatter_add(self._entries, self.masses, merged.labels, coarse.coefficients)
         rows.scatter_add(self._entries, self.weights, merged.slots, coarse.coefficients)
+        if self.diagonal:
+            coarse.excess.fill(0)
+            rows.scatter_add(self._width, self.excess[:-1], merged.labels, coarse.excess)
 
     def factorize(self) -> None:
         ends = self.graph.tails, self.graph.heads
         matrices.invert_diagonal(
-            self._order, self._entries, *ends, self.masses, self.weights, self._inverses
+            self._order, self._entries, *ends, self._exact, self.weights, self._inverses
         )
+        if self.diagonal:
+            self._inverse_form[:, :, 0] = 1 / (1 / self._inverses + self.excess[:-1])
 
     def presmooth(self) -> None:
         self._work.fill(0)
@@ -99,12 +152,21 @@ class Level:
         self._add_cut_terms()
         self._sweep(False, self._work)
 
-    def multiply(self) -> tuple[float, float, float]:
+    def overlaps(self) -> Doubles:
+        assert self.remainder is not None
+        return self.remainder.overlaps(self.x[: self.graph.n_nodes])
+
+    def multiply(self, overlaps: Doubles | None = None) -> tuple[float, float, float]:
         """Apply the matrix to x. Returns x's products with that, the last such image, and rhs."""
         graph = self.graph
         matrices.product(
             self._width, graph.tails, graph.heads, self._masses, self.jacobians, self.x, self._work
         )
+        x, image = self.x[: graph.n_nodes], self._work[: graph.n_nodes]
+        if self.diagonal:
+            image += self.excess[:-1] * x
+        if self.remainder:
+            self.remainder.add(x, image, overlaps)
         flat = (array.ravel() for array in (self.x, self._work, self._image, self.rhs))
         return rows.conjugacy_terms(graph.n_nodes * self.columns, *flat)
 

@@ -10,6 +10,7 @@ from distsolve._jobs.job import Job
 from distsolve._options import Inputs, Options
 from distsolve._result import ClusterCountWarning, Result
 from distsolve._selection.copies import Copies
+from distsolve._selection.editing import rows_at
 from distsolve._selection.joining import Components
 from distsolve._selection.search import Request, Search
 from distsolve._solve import run_job, solve_job
@@ -24,9 +25,9 @@ STRAY = -1
 def neighbor_graph(points: Points, options: Options, **search: Any) -> Graph:
     """`knn_graph`, with copies tied. With default weights, neighbours are distinct points."""
     copies = Copies.of(points)
-    search |= {"client": options.client, "memory_limit": options.limit, "scratch": options.scratch}
+    search |= options.resources
     if copies.any and search.get("phi") is None:
-        distinct = knn_graph(copies.distinct(points, options), **search)
+        distinct = knn_graph(rows_at(points, copies.first_rows, options), **search)
         return copies.tie(copies.spread(distinct, options), options)
     return copies.tie(knn_graph(points, **search), options)
 

@@ -3,16 +3,14 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain
-from typing import Any
 
 import numpy as np
 
 from distsolve._kernels import rows
-from distsolve._kernels.vectors import Doubles
 from distsolve._layout.division import RUN_EDGES, edge_runs, point_runs, runs
 from distsolve._layout.gather import label_by_hash
 from distsolve._options import Options
-from distsolve._selection.editing import EdgeRun, assemble, kept, own_runs
+from distsolve._selection.editing import EdgeRun, assemble, own_runs
 from graphs.graph import Graph
 from graphs.partition import Ints
 from storage.points import Points
@@ -39,15 +37,6 @@ class Copies:
     @property
     def any(self) -> bool:
         return len(self.first_rows) < len(self.labels)
-
-    def distinct(self, points: Points, options: Options) -> Any:
-        """The first row of each point."""
-
-        def firsts(run: slice) -> tuple[Doubles]:
-            low, high = self.first_rows.searchsorted([run.start, run.stop])
-            return (points[run][self.first_rows[low:high] - run.start],)
-
-        return kept(map(firsts, point_runs(points)), options)[0]
 
     def spread(self, graph: Graph, options: Options) -> Graph:
         """Carry a graph on the distinct points over to their first rows.

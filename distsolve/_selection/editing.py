@@ -1,4 +1,4 @@
-"""Making one graph from another, a run of edges at a time."""
+"""Making one graph or table from another, a run of rows at a time."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from distsolve._layout.division import edge_runs
+from distsolve._layout.division import RUN_VALUES, edge_runs, runs
 from distsolve._options import Options
 from graphs.graph import Edges, Graph, Weights, adopt
+from graphs.partition import Ints
 from storage.joined import spool
 
 EdgeRun = tuple[Edges, Weights]
@@ -18,15 +19,26 @@ def own_runs(graph: Graph) -> Iterator[EdgeRun]:
     return ((graph.edges[run], graph.weights[run]) for run in edge_runs(graph))
 
 
-def kept(runs: Iterator[tuple[NDArray, ...]], options: Options) -> tuple[Any, ...]:
+def kept(parts: Iterator[tuple[NDArray, ...]], options: Options) -> tuple[Any, ...]:
     """Join the runs of each of some arrays: in scratch under a memory limit, or else in memory."""
     if options.limit:
-        return spool(runs, options.scratch)
-    return tuple(map(np.concatenate, zip(*runs, strict=True)))
+        return spool(parts, options.scratch)
+    return tuple(map(np.concatenate, zip(*parts, strict=True)))
+
+
+def rows_at(source: Any, rows: Ints, options: Options) -> Any:
+    """These rows, which must be in rising order, of an array that is read a run at a time."""
+
+    def chosen(run: slice) -> tuple[NDArray]:
+        own = rows[slice(*rows.searchsorted([run.start, run.stop]))]
+        return (source[run][own - run.start] if len(own) else np.empty((0, d)),)
+
+    n, d = source.shape
+    return kept(map(chosen, runs(n, RUN_VALUES // d)), options)[0]
 
 
 def assemble(
-    runs: Iterator[EdgeRun], n_nodes: int, parameters: Mapping[str, Any], options: Options
+    parts: Iterator[EdgeRun], n_nodes: int, parameters: Mapping[str, Any], options: Options
 ) -> Graph:
-    edges, weights = kept(runs, options)
+    edges, weights = kept(parts, options)
     return adopt(edges, weights, n_nodes, parameters)

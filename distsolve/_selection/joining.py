@@ -5,9 +5,9 @@ from itertools import chain
 
 import numpy as np
 
-from distsolve._layout.division import edge_runs, point_runs
+from distsolve._layout.division import edge_runs
 from distsolve._options import Options
-from distsolve._selection.editing import assemble, own_runs
+from distsolve._selection.editing import assemble, own_runs, rows_at
 from graphs.bridges import bridges
 from graphs.components import component_labels
 from graphs.cores import allowed_cores
@@ -52,11 +52,7 @@ class Components:
         n, d = points.shape
         one_of_each = np.unique(self.labels, return_index=True)[1]
         chosen = np.union1d(one_of_each, np.arange(0, n, n * d // SAMPLE_VALUES + 1))
-        pieces = [
-            points[run][chosen[slice(*chosen.searchsorted([run.start, run.stop]))] - run.start]
-            for run in point_runs(points)
-        ]
-        sample = np.concatenate(pieces)
+        sample = np.asarray(rows_at(points, chosen, options))
         ends = bridges(sample, self.labels[chosen], allowed_cores())
         weights = np.full(len(ends), BRIDGE * self.mean_weight)
         added = chain(own_runs(graph), [(chosen[ends], weights)])

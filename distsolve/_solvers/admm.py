@@ -8,7 +8,7 @@ from distsolve._kernels.matrices import NEGLIGIBLE
 from distsolve._kernels.penalties import L2, TINY
 from distsolve._multigrid.hierarchy import Multigrid
 from distsolve._multigrid.level import Level
-from distsolve._solvers.linear import descend, finest_level, move
+from distsolve._solvers.linear import FORCING, descend, move
 from distsolve._solvers.monitor import Monitor, Pause, Stage
 from distsolve._solvers.problem import GREATEST_SIGMA, Block, Problem
 
@@ -29,6 +29,39 @@ IMBALANCE = 10.0
 CURVATURE_SHARE = 0.1
 # Progress is judged over this many checks, as the gap does not fall at every one.
 WINDOW = 2
+# The σ of the nodes' split, beside masses of 1.
+TAU = 1.0
+
+
+class Alternation:
+    """The two half steps of ADMM. `weigh` must come before either.
+
+    Unless the loss is quadratic, x minimises its quadratic bound, which makes this proximal ADMM.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, isotropic = problem, problem.curvature.isotropic
+        order = 1 if isotropic or problem.wide else problem.columns
+        self._parts = problem.blocks.derive(_System, order, not isotropic)
+        self.level = self._parts.derive(getattr, "level")
+        # The cycle knows only the diagonal of a wide Hessian.
+        self._forcing = FORCING if problem.wide and not isotropic else ONE_CYCLE
+
+    def weigh(self, sigma: float, share: float = math.inf) -> None:
+        """Give each edge this σ or, if that is less, a share of its curvature."""
+        self._parts.queue(_System.weigh, sigma, share)
+        self._multigrid = Multigrid.of(self.level, self._problem.n_nodes, self._problem.n_edges)
+
+    def ascend(self, relaxation: float, momentum: float) -> None:
+        self._parts.queue(_System.ascend, relaxation, momentum)
+        self._problem.ascend_nodes(TAU, relaxation, momentum)
+
+    def descend(self, forcing: float | None = None) -> int:
+        """Move x, and count the conjugate gradient steps."""
+        blocks = self._problem.blocks
+        steps, _ = descend(blocks, self._multigrid, forcing or self._forcing)
+        blocks.queue(move, self.level, 1.0)
+        return steps
 
 
 class Admm:
@@ -36,19 +69,18 @@ class Admm:
 
     def __init__(self, problem: Problem, sigma: float, warm: bool = False) -> None:
         self._problem = problem
-        self._level = problem.blocks.derive(finest_level, 1)
+        self._steps = Alternation(problem)
         self._smooth = isinstance(problem.norm, L2)
         self._weigh(sigma, warm)
 
     def iterate(self, steps: int, pause: Pause) -> int:
         """Take steps, end with the dual inside its balls, and count conjugate gradient steps."""
-        blocks, cg_steps = self._problem.blocks, 0
+        cg_steps = 0
         for _ in range(steps):
             pause(Stage("admm", self._sigma))
-            blocks.queue(_ascend, self._level, DUAL_STEP, 1.0)
-            cg_steps += descend(blocks, self._multigrid, ONE_CYCLE)[0]
-            blocks.queue(move, self._level, 1.0)
-        blocks.queue(_ascend, self._level, 1.0, 0.0)
+            self._steps.ascend(DUAL_STEP, 1.0)
+            cg_steps += self._steps.descend()
+        self._steps.ascend(1.0, 0.0)
         return cg_steps
 
     def run(self, monitor: Monitor, patience: float = math.inf) -> None:
@@ -74,19 +106,33 @@ class Admm:
                     self._weigh(self._sigma * (2 if rise else 0.5 if fall else 1), True)
 
     def _weigh(self, sigma: float, by_jumps: bool) -> None:
-        problem, self._sigma = self._problem, min(sigma, GREATEST_SIGMA)
-        share = CURVATURE_SHARE if by_jumps and self._smooth else math.inf
-        problem.blocks.queue(_set_sigmas, self._level, self._sigma, share)
-        self._multigrid = Multigrid.of(self._level, problem.n_nodes, problem.n_edges)
+        self._sigma = min(sigma, GREATEST_SIGMA)
+        self._steps.weigh(self._sigma, CURVATURE_SHARE if by_jumps and self._smooth else math.inf)
 
 
-def _ascend(block: Block, level: Level, relaxation: float, momentum: float) -> None:
-    block.ascend(level.weights.reshape(-1), relaxation, momentum)
+class _System:
+    """A block's part of the matrix for the step of x, and its edges' σ."""
 
+    def __init__(self, block: Block, order: int, uneven: bool) -> None:
+        self._block = block
+        self.level = Level(block.site, block.graph, block.columns, order, uneven)
+        block.loss.curve(self.level, None)
+        if block.split:
+            self.level.masses += TAU
+        self._sigmas = self.level.weights.reshape(-1)
+        if order > 1:
+            self._sigmas = block.site.zeros(block.graph.n_edges, np.float32)
 
-def _set_sigmas(block: Block, level: Level, sigma: float, share: float) -> None:
-    if share == math.inf:
-        level.weights.fill(sigma)
-    else:
-        radii = np.maximum(share * block.gamma * block.weights, TINY)
-        level.weights[:, 0] = 1 / (1 / sigma + block.jump_lengths() / radii) + NEGLIGIBLE
+    def weigh(self, sigma: float, share: float) -> None:
+        block, order = self._block, self.level.order
+        if share == math.inf:
+            self._sigmas.fill(sigma)
+        else:
+            radii = np.maximum(share * block.gamma * block.weights, TINY)
+            self._sigmas[:] = 1 / (1 / sigma + block.jump_lengths() / radii) + NEGLIGIBLE
+        if order > 1:
+            identity = np.eye(order, dtype=np.float32)[np.tril_indices(order)]
+            np.multiply(self._sigmas[:, None], identity, out=self.level.weights)
+
+    def ascend(self, relaxation: float, momentum: float) -> None:
+        self._block.ascend(self._sigmas, relaxation, momentum)

@@ -51,9 +51,14 @@ class Snapped:
 
     def border(self) -> Border:
         block, graph, n = self.block, self.block.graph, self.block.graph.n_nodes
-        means, masses = block.loss.means(block.x, self.labels, self.count)
-        # Until `place`, the first rows of x hold the clusters' means.
-        self.x[: self.count] = means
+        if block.split:
+            means, masses = block.split.pool(block.loss, self.labels, self.count)
+            self._means = block.site.keep(means)
+        else:
+            means, masses = block.loss.means(block.x, self.labels, self.count)
+            # Until `place`, the first rows of x hold the clusters' means.
+            self._means = self.x[: self.count]
+            self._means[:] = means
         cut = graph.n_interior + np.flatnonzero(block.fused[graph.n_interior :])
         owners = np.empty(graph.halo.size, np.int64)
         for other, rows in graph.halo.ghosts.items():
@@ -67,8 +72,11 @@ class Snapped:
 
     def place(self, merged: tuple[Ints, Doubles]) -> None:
         block, n = self.block, self.block.graph.n_nodes
-        centres = self.x[: self.count].copy()
+        centres = self._means.copy()
+        del self._means
         centres[merged[0]] = merged[1]
+        if block.split:
+            centres = block.split.centres(centres)
         if block.origin.any():
             # The proof must be of the numbers the user gets, which have fewer digits out there.
             centres = (centres + block.origin) - block.origin
@@ -80,6 +88,16 @@ class Snapped:
         loss = block.loss.gradient(self.x, block.gradient)
         penalty, excess = edges.measure(block.edges, self.x, block.z, block.gradient)
         return loss, penalty, block.loss.conjugate_gap(block.gradient), excess, self._unsnapped
+
+    def sizes(self) -> tuple[Doubles, Doubles]:
+        assert self.block.split is not None
+        return self.block.split.final_sizes(self.x, self.block.gradient)
+
+    def measure_nodes(self, sizes: Doubles, totals: Doubles) -> tuple[float, float]:
+        """The penalty on all the nodes, and the rest of this block's nodes' share of the gap."""
+        split = self.block.split
+        assert split is not None
+        return split.penalty.value(sizes), split.conjugate_gap(self.x, self.block.gradient, totals)
 
     def adopt(self) -> None:
         self.block.x[:] = self.x
@@ -98,6 +116,7 @@ class Certificate:
     stationarity: float
     complementarity: float
     unsnapped_stationarity: float
+    floor: float = 0.0
 
     @property
     def objective(self) -> float:
@@ -105,7 +124,8 @@ class Certificate:
 
     @property
     def gap(self) -> float:
-        gap = (self.stationarity + self.complementarity) / self.objective if self.objective else 0.0
+        size = max(abs(self.objective), self.floor)
+        gap = (self.stationarity + self.complementarity) / size if size else 0.0
         return math.inf if math.isnan(gap) else max(gap, 0.0)
 
 
@@ -114,8 +134,15 @@ def certify(problem: Problem) -> Certificate:
     snapped = problem.blocks.derive(Snapped)
     snapped.executor.flush()
     snapped.run(Snapped.place, Each(_merge(snapped.run(Snapped.border))))
-    loss, *rest = snapped.sum(Snapped.measure)
-    return Certificate(snapped, loss + problem.offset, *rest)
+    loss, penalty, stationarity, excess, unsnapped = snapped.sum(Snapped.measure)
+    if problem.split:
+        sparsity, shares = zip(
+            *snapped.run(Snapped.measure_nodes, *snapped.sum(Snapped.sizes)), strict=True
+        )
+        loss, stationarity = loss + sparsity[0], max(sparsity[0] + sum(shares), 0.0)
+    return Certificate(
+        snapped, loss + problem.offset, penalty, stationarity, excess, unsnapped, problem.floor
+    )
 
 
 def _merge(borders: list[Border]) -> list[tuple[Ints, Doubles]]:

@@ -7,7 +7,7 @@ import numpy as np
 from distsolve._kernels.penalties import NORMS
 from distsolve._kernels.vectors import Doubles
 from distsolve._options import MAX_ITER
-from distsolve._solvers.certificate import certify
+from distsolve._solvers.certificate import Certificate, certify
 from distsolve._solvers.methods import minimize
 from distsolve._solvers.monitor import Monitor, Pause
 from distsolve._solvers.problem import Block, Problem
@@ -22,6 +22,9 @@ SEARCH_TOL = 1e-6
 # outliers and weak bridges giving way, over any number of decades, and gets at most this share of
 # the steps.
 BULK, TAIL_SHARE = 30.0, 0.25
+# Other losses have no formula for the ends. Trials are this factor apart, and the grid starts where
+# at most this share of the edges has fused.
+PROBE, FEW_FUSED = 4.0, 0.01
 
 
 def gamma_grid(problem: Problem, n_steps: int, pause: Pause) -> Doubles:
@@ -32,6 +35,8 @@ def gamma_grid(problem: Problem, n_steps: int, pause: Pause) -> Doubles:
     """
     if problem.mean_jump == 0:
         return np.zeros(1)
+    if not problem.plain:
+        return _probed_grid(problem, n_steps, pause)
     loads = problem.blocks.derive(_weighted_loads)
     loads.executor.flush()
     lowest, log_sums, counts = zip(*problem.blocks.run(_thresholds, loads), strict=True)
@@ -58,17 +63,45 @@ def _last_fusion(problem: Problem, pause: Pause) -> tuple[float, float]:
     gamma = guess = 2 * fused / (problem.mean_jump * problem.mean_weight * problem.n_edges)
     for _ in range(MOST_SEARCHES):
         gamma = min(gamma * CLEARANCE, problem.greatest_gamma / CLEARANCE**2)
-        monitor = Monitor(
-            problem, SEARCH_TOL, MAX_ITER["ssnal"], lambda *_: None, lambda _: pause(None)
-        )
-        minimize(problem, gamma, "ssnal", monitor)
-        found = monitor.certificate
-        if found is None or found.penalty == 0:
+        found = _probe(problem, gamma, pause)
+        if found.penalty == 0:
             break
         # At a solution ⟨A − X, X⟩ is the penalty, and ‖X‖² is twice the gain over full fusion.
         gamma *= 1 + 2 * max(fused - found.objective, 0.0) / found.penalty
     problem.blocks.run(Block.restart)
     return guess, min(gamma, problem.greatest_gamma / CLEARANCE**2) * CLEARANCE
+
+
+def _probed_grid(problem: Problem, n_steps: int, pause: Pause) -> Doubles:
+    """For any loss: from a γ that leaves most edges open, by trial, to one that leaves none."""
+    first = last = problem.bulk_gamma / PROBE**2
+    for _ in range(MOST_SEARCHES):
+        _probe(problem, first, pause)
+        if problem.blocks.sum(_fused_edges) <= FEW_FUSED * problem.n_edges:
+            break
+        first /= PROBE
+    last = max(last, PROBE * first)
+    while PROBE * last < problem.greatest_gamma and _probe(problem, last, pause).penalty > 0:
+        last *= PROBE
+    problem.blocks.run(Block.restart)
+    return np.geomspace(last, first, n_steps)[::-1]
+
+
+def _probe(problem: Problem, gamma: float, pause: Pause) -> Certificate:
+    steps = MAX_ITER["ssnal"]
+    monitor = Monitor(problem, SEARCH_TOL, steps, lambda *_: None, lambda _: pause(None))
+    minimize(problem, gamma, "ssnal", monitor)
+    assert monitor.certificate is not None
+    return monitor.certificate
+
+
+def _fused_edges(block: Block) -> int:
+    """Those whose ends were apart to begin with."""
+    start, graph = np.zeros(block.x.shape), block.graph
+    start[: graph.n_nodes] = block.loss.start()
+    inner = slice(graph.n_interior)
+    apart = (start[graph.tails[inner]] != start[graph.heads[inner]]).any(axis=1)
+    return int((block.fused[inner] & apart).sum())
 
 
 def _fuse_all(block: Block) -> None:

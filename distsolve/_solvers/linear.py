@@ -13,14 +13,8 @@ FORCING = 0.3
 MOST_CG_STEPS = 200
 
 
-def finest_level(block: Block, order: int) -> Level:
-    level = Level(block.site, block.graph, block.columns, order)
-    block.loss.hessian(order, level.masses)
-    return level
-
-
 def descend(
-    blocks: Parts[Block], multigrid: Multigrid, forcing: float = FORCING
+    blocks: Parts[Block], multigrid: Multigrid, forcing: float = FORCING, coupled: bool = False
 ) -> tuple[int, float]:
     """Leave the step for the blocks' gradient in the finest level's x.
 
@@ -29,7 +23,7 @@ def descend(
     level = multigrid.level
     target = forcing**2 * blocks.sum(_load, level)
     energy = 0.0
-    for steps, gain in enumerate(multigrid.conjugate_gradients(), 1):
+    for steps, gain in enumerate(multigrid.conjugate_gradients(coupled), 1):
         energy += gain
         settled = gain <= forcing**2 * energy and blocks.sum(_residual, level) <= target
         if settled or gain == 0 or steps == MOST_CG_STEPS:

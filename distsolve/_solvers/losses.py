@@ -1,40 +1,85 @@
 """The term of the objective that ties each node to its data."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from distsolve._kernels import rows
-from distsolve._kernels.vectors import Doubles, Singles, width_of
+from distsolve._kernels.vectors import Doubles, width_of
+from distsolve._multigrid.level import Level
 from graphs.subgraph import Labels
 
 
 @dataclass(frozen=True)
-class SquaredDistance:
-    """½ Σ mass ‖x − point‖² over a block's own nodes."""
+class Curvature:
+    """What solvers need to know of a loss's Hessian before they see it.
 
-    points: Doubles
+    Attributes
+    ----------
+    isotropic : bool
+        Whether each node's is a multiple of the identity.
+    constant : bool
+        Whether it is the same everywhere.
+    bounded : bool
+        Whether a constant one is known that is never smaller. ADMM needs that.
+    """
+
+    isotropic: bool = True
+    constant: bool = True
+    bounded: bool = True
+
+
+class Loss(ABC):
+    """A smooth, strongly convex function of each of a block's own nodes.
+
+    `masses` weigh the nodes in a cluster's mean.
+    """
+
     masses: Doubles
 
+    @abstractmethod
+    def start(self) -> Doubles:
+        """Each node's own minimum, or a point on the way there."""
+
+    @abstractmethod
     def gradient(self, x: Doubles, out: Doubles) -> float:
         """Write the gradient, and return the value."""
-        return rows.pull(width_of(x.shape[1]), self.points, self.masses, x, out)
 
+    @abstractmethod
     def conjugate_gap(self, residual: NDArray) -> float:
-        """The loss's share of the duality gap, given its gradient plus BᵀZ."""
-        return 0.5 * rows.scaled_squares(width_of(residual.shape[1]), residual, self.masses)
+        """At least the loss's share of the duality gap, given its gradient plus BᵀZ."""
 
-    def hessian(self, order: int, out: Singles) -> None:
-        """Write each node's Hessian to zeroed, packed rows."""
-        for k in range(order):
-            out[:, k * (k + 3) // 2] = self.masses
+    @abstractmethod
+    def curve(self, level: Level, x: Doubles | None) -> None:
+        """Give the level the Hessian at x. For None, the constant one that bounds it."""
 
     def means(self, x: Doubles, labels: Labels, count: int) -> tuple[Doubles, Doubles]:
         """The weighted mean of x in each group of nodes, and each group's mass."""
         means, totals = np.zeros((count, x.shape[1])), np.zeros(count)
         rows.group_means(width_of(x.shape[1]), x, self.masses, labels, totals, means)
         return means, totals
+
+
+@dataclass(frozen=True)
+class SquaredDistance(Loss):
+    """½ Σ mass ‖x − point‖²."""
+
+    points: Doubles
+    masses: Doubles
+
+    def start(self) -> Doubles:
+        return self.points
+
+    def gradient(self, x: Doubles, out: Doubles) -> float:
+        return rows.pull(width_of(x.shape[1]), self.points, self.masses, x, out)
+
+    def conjugate_gap(self, residual: NDArray) -> float:
+        return 0.5 * rows.scaled_squares(width_of(residual.shape[1]), residual, self.masses)
+
+    def curve(self, level: Level, x: Doubles | None) -> None:
+        level.set_masses(self.masses)
 
     def moments(self) -> tuple[Doubles, Doubles, Doubles]:
         """The mean point, the total mass and the loss at that mean, each with one row."""

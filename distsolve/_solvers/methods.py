@@ -3,7 +3,6 @@
 import math
 
 from distsolve._kernels.penalties import L2
-from distsolve._kernels.vectors import WIDEST_UNROLLED
 from distsolve._solvers.admm import Admm
 from distsolve._solvers.ama import ama
 from distsolve._solvers.certificate import Certificate
@@ -15,6 +14,8 @@ from distsolve._solvers.ssnal import ssnal
 # The natural σ is a radius over a jump. Below 1 the masses decide instead, and at the upper end
 # everything has long fused.
 SIGMA_RANGE = 1.0, 1e7
+# A regression may be this much softer in some direction than its mean mass says.
+SOFTEST = 1e-12
 # Past this multiple of the γ that fuses the bulk, only weak edges are left to feel a larger one.
 BEYOND_BULK = 10.0
 # The multiples of the natural σ at which Newton starts: after the warm-up, from the solution for a
@@ -57,10 +58,12 @@ def minimize(
     if gamma * problem.mean_jump == 0:
         blocks.queue(Block.ascend, 1.0)
         monitor.check(method, 0, 0)
-        return
+        if problem.plain or monitor.converged:
+            return
     low, high = SIGMA_RANGE
+    low *= 1.0 if problem.curvature.isotropic else SOFTEST
     felt = min(gamma, BEYOND_BULK * problem.bulk_gamma)
-    sigma = min(max(felt * problem.mean_weight / problem.mean_jump, low), high)
+    sigma = min(max(felt * problem.mean_weight / (problem.mean_jump or 1.0), low), high)
     if method == "ama":
         ama(problem, monitor)
     elif method == "admm":
@@ -70,7 +73,7 @@ def minimize(
     elif stage or not warm:
         _converge(problem, sigma, COLD, monitor, stage)
     else:
-        sifted = gamma > last_gamma and _sift(problem, sigma, monitor)
+        sifted = problem.plain and gamma > last_gamma and _sift(problem, sigma, monitor)
         _converge(problem, sigma, SIFTED if sifted else WARM, monitor)
 
 
@@ -78,12 +81,12 @@ def _converge(
     problem: Problem, sigma: float, start: float, monitor: Monitor, stage: Stage | None = None
 ) -> None:
     """ADMM for as long as it pays, then SSNAL from `start` times the natural σ."""
-    if problem.columns > WIDEST_UNROLLED:
+    if problem.wide and problem.curvature.isotropic:
         warm = start > COLD
         rises = warm and isinstance(problem.norm, L2)
         first = stage.sigma if stage else sigma * math.sqrt(start) if rises else sigma
         start = _admm_while_it_pays(problem, first, warm or stage is not None, monitor)
-    elif start == COLD:
+    elif start == COLD and problem.curvature.bounded:
         _warm_up(problem, sigma, monitor)
     _newton(problem, sigma, start * sigma, monitor)
 
@@ -97,7 +100,8 @@ def _newton(
     """
     patience = 1.0
     while not monitor.finished and ssnal(problem, sigma, monitor, resumed):
-        sigma = natural * _admm_while_it_pays(problem, natural, True, monitor, patience)
+        if problem.curvature.bounded:
+            sigma = natural * _admm_while_it_pays(problem, natural, True, monitor, patience)
         patience *= 4
 
 

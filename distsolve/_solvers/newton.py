@@ -2,7 +2,7 @@
 
     φ(X) = loss(X) + ⟨P, BX⟩ − ‖P − Z‖² / 2σ,    ∇φ(X) = ∇loss(X) + BᵀP,
 
-where P is Z + σBX projected on the balls.
+where P is Z + σBX projected on the balls. A penalty on the nodes adds like terms of its own.
 """
 
 from typing import NamedTuple
@@ -12,10 +12,9 @@ import numpy as np
 from distsolve._kernels import edges
 from distsolve._kernels.matrices import Factored
 from distsolve._kernels.penalties import TINY
-from distsolve._kernels.vectors import WIDEST_UNROLLED
 from distsolve._multigrid.hierarchy import Multigrid
 from distsolve._multigrid.level import Level
-from distsolve._solvers.linear import descend, finest_level, move
+from distsolve._solvers.linear import descend, move
 from distsolve._solvers.problem import Block, Problem
 
 # A full step often overshoots at a few edges, which the next step mends. So φ need only stay below
@@ -45,7 +44,8 @@ class Newton:
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self._parts = problem.blocks.derive(_Linearization)
+        self._parts = problem.blocks.derive(_Linearization, problem.wide, not problem.plain)
+        self._curved = False
         self._level = self._parts.derive(_level)
         self._multigrid: Multigrid | None = None
         self._age = 0
@@ -65,7 +65,7 @@ class Newton:
         else:
             self._multigrid.refresh()
         self._age += 1
-        cg_steps, slope = descend(blocks, self._multigrid)
+        cg_steps, slope = descend(blocks, self._multigrid, coupled=problem.coupled)
 
         bar = self._first if self._relaxed < RELAXED_STEPS else self._last
         bar, length = bar + ROUNDING * abs(bar), 1.0
@@ -84,26 +84,29 @@ class Newton:
         return point, cg_steps
 
     def _linearize(self, stepped: bool) -> Point:
-        return Point(*self._parts.sum(_Linearization.update, self._sigma, stepped))
+        problem = self._problem
+        curve, self._curved = not self._curved, problem.curvature.constant
+        problem.gauge(self._sigma)
+        return Point(*self._parts.sum(_Linearization.update, self._sigma, stepped, curve))
 
 
 class _Linearization:
     """A block's gradient and Jacobians, and the estimates q of P / r behind them."""
 
-    def __init__(self, block: Block) -> None:
+    def __init__(self, block: Block, wide: bool, uneven: bool) -> None:
         self._block = block
         self._estimates = block.site.zeros(block.z.shape, np.float32)
         radii = np.maximum(block.gamma * block.weights, TINY)
         np.divide(block.z, radii[:, None], out=self._estimates, casting="same_kind")
-        wide = block.columns > WIDEST_UNROLLED
-        self.level = finest_level(block, 1 if wide else block.columns)
+        order = 1 if wide else block.columns
+        self.level = Level(block.site, block.graph, block.columns, order, uneven)
         self._jacobians: np.ndarray | Factored = self.level.weights
         if wide:
             c, u = (block.site.zeros(shape, np.float32) for shape in (len(radii), block.z.shape))
             scalars = self.level.weights.reshape(-1)
             self._jacobians = Factored(block.norm, np.float32(0), scalars, c, u, self._estimates)
 
-    def update(self, sigma: float, stepped: bool) -> tuple[float, float, float]:
+    def update(self, sigma: float, stepped: bool, curve: bool) -> tuple[float, float, float]:
         block, level = self._block, self.level
         if isinstance(self._jacobians, Factored):
             level.jacobians = self._jacobians = self._jacobians._replace(sigma=np.float32(sigma))
@@ -111,6 +114,11 @@ class _Linearization:
         step = level.x if stepped else level.x[:0]
         state = step, self._estimates, self._jacobians, block.gradient
         aligned, movement = edges.linearize(block.edges, block.x, block.z, sigma, *state)
+        if curve:
+            block.loss.curve(level, block.x)
+        if block.split:
+            value, moved = block.split.linearize(block.x, sigma, block.gradient, level)
+            aligned, movement = aligned + value, movement + moved
         return loss + aligned - movement / 2, block.loss.conjugate_gap(block.gradient), movement
 
 

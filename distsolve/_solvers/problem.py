@@ -8,12 +8,15 @@ from distsolve._blocks.parts import Parts
 from distsolve._blocks.site import Site
 from distsolve._kernels import edges
 from distsolve._kernels.penalties import Norm
-from distsolve._kernels.vectors import Doubles, Singles, width_of
-from distsolve._solvers.losses import SquaredDistance
+from distsolve._kernels.vectors import WIDEST_UNROLLED, Doubles, Singles, width_of
+from distsolve._solvers.losses import Curvature, Loss, SquaredDistance
+from distsolve._solvers.split import Split
 from graphs.subgraph import Subgraph
 
 # Beyond this, σ times the rounding error of x swamps the gradient.
 GREATEST_SIGMA = 1e11
+# As a share of the loss of predicting zero: residuals of about nine digits below the targets.
+ROUNDED_FIT = 1e-18
 
 _ONE_FOR_ALL = np.empty(0, np.float32)
 
@@ -23,7 +26,8 @@ class Block:
 
     `fused` marks the edges that the last step of the dual left inside their balls, and `gradient`
     is that of the Lagrangian at the last point and dual that a solver asked about. Adding `origin`
-    to a row of x gives the user's coordinates, up to a power of two.
+    to a row of x gives the user's coordinates, up to a power of two. A `split` holds any penalty on
+    the nodes.
     """
 
     def __init__(
@@ -31,12 +35,13 @@ class Block:
         site: Site,
         graph: Subgraph,
         weights: Doubles,
-        loss: SquaredDistance,
+        loss: Loss,
         norm: Norm,
         origin: Doubles,
+        split: Split | None = None,
     ) -> None:
         self.site, self.graph, self.weights = site, graph, weights
-        self.loss, self.norm, self.origin = loss, norm, origin
+        self.loss, self.norm, self.origin, self.split = loss, norm, origin, split
         self.columns = len(origin)
         self.width = width_of(self.columns)
         self.gamma = 0.0
@@ -52,8 +57,10 @@ class Block:
         return self.norm, self.width, *ends, self.weights, self.gamma
 
     def restart(self) -> None:
-        """Go to the solution for γ = 0."""
-        self.x[: self.graph.n_nodes] = self.loss.points
+        """Go to the loss's own start, which for convex clustering is the solution for γ = 0."""
+        self.x[: self.graph.n_nodes] = self.loss.start()
+        if self.split:
+            self.split.adopt(self.x)
         if self.gamma:
             self.z.fill(0)
         self.gamma = 0.0
@@ -94,7 +101,7 @@ class Block:
         return graph.n_nodes, graph.n_edges, float(weights.sum()), float(variation)
 
     def moments(self) -> tuple[Doubles, Doubles, Doubles]:
-        return self.loss.moments()
+        return SquaredDistance(self.x[: self.graph.n_nodes], self.loss.masses).moments()
 
     def loads(self, weights: Doubles | None = None) -> Doubles:
         """Each node's total weight of edges over its mass. Ghosts' arrive with the next round."""
@@ -114,7 +121,9 @@ class Problem:
 
     `mean_weight` and `mean_jump` are over the edges of the original data. `bulk_gamma` is about
     where well-joined data would fuse entirely. `offset` is the part of the objective that
-    contracting the graph has made constant.
+    contracting the graph has made constant. `split` is whether the nodes have a penalty, and
+    `coupled` whether that needs sums over all blocks. An objective below `floor` is zero but for
+    rounding.
     """
 
     blocks: Parts[Block]
@@ -125,7 +134,31 @@ class Problem:
     mean_weight: float
     mean_jump: float
     bulk_gamma: float
+    curvature: Curvature
+    split: bool
+    coupled: bool
+    floor: float
     offset: float = 0.0
+
+    @property
+    def plain(self) -> bool:
+        """Whether this is convex clustering itself."""
+        return self.curvature.isotropic and not self.split
+
+    @property
+    def wide(self) -> bool:
+        return self.columns > WIDEST_UNROLLED
+
+    def gauge(self, tau: float) -> None:
+        """Tell a coupled penalty the sizes of what its next prox will be taken at."""
+        if self.coupled:
+            self.blocks.queue(_set_totals, self.blocks.sum(_sizes, tau))
+
+    def ascend_nodes(self, tau: float, relaxation: float = 1.0, momentum: float = 0.0) -> None:
+        """The multiplier step of the split, if there is one. It follows that of the edges."""
+        if self.split:
+            self.gauge(tau)
+            self.blocks.queue(_ascend_nodes, tau, relaxation, momentum)
 
     @property
     def greatest_gamma(self) -> float:
@@ -133,11 +166,39 @@ class Problem:
         return 1e300 / max(self.mean_weight * self.n_edges, 1.0)
 
     @classmethod
-    def of(cls, blocks: Parts[Block], norm: Norm, columns: int) -> "Problem":
-        blocks.run(Block.restart)
+    def of(cls, blocks: Parts[Block], norm: Norm, columns: int, curvature: Curvature) -> "Problem":
+        blocks.queue(Block.restart)
+        kinds = blocks.run(_kinds)[0]
         nodes, count, weight, variation = blocks.sum(Block.totals)
         means = weight / max(count, 1), variation / (weight or 1)
         centres, masses, spreads = map(np.concatenate, zip(*blocks.run(Block.moments), strict=True))
         between = SquaredDistance(centres[masses > 0], masses[masses > 0]).moments()[2]
+        # Centroids can equal their points exactly, but a regression fits its targets only so well.
+        floor = 0.0 if curvature.isotropic else ROUNDED_FIT * abs(blocks.sum(_loss_at_zero))
         bulk_gamma = 2 * float(spreads.sum() + between.sum()) / (variation or 1)
-        return cls(blocks, norm, columns, nodes, count, *means, bulk_gamma)
+        return cls(
+            blocks, norm, columns, nodes, count, *means, bulk_gamma, curvature, *kinds, floor
+        )
+
+
+def _loss_at_zero(block: Block) -> float:
+    return block.loss.gradient(np.zeros(block.x.shape), block.gradient)
+
+
+def _kinds(block: Block) -> tuple[bool, bool]:
+    return block.split is not None, block.split is not None and block.split.penalty.coupled
+
+
+def _sizes(block: Block, tau: float) -> Doubles:
+    assert block.split is not None
+    return block.split.sizes(block.x, tau)
+
+
+def _set_totals(block: Block, totals: Doubles) -> None:
+    assert block.split is not None
+    block.split.totals = totals
+
+
+def _ascend_nodes(block: Block, tau: float, relaxation: float, momentum: float) -> None:
+    assert block.split is not None
+    block.split.ascend(block.x, tau, relaxation, momentum, block.gradient)

@@ -63,7 +63,7 @@ class _Merged:
         shares = signs * block.weights[crossing] / weights[slots]
         self._crossing, self._slots, self._shares = keep(crossing), keep(slots), keep(shares)
 
-        loss = keep(SquaredDistance(*block.loss.means(block.loss.points, self._labels, count)))
+        loss = keep(SquaredDistance(*block.loss.means(block.loss.start(), self._labels, count)))
         coarse = Block(
             block.site, keep(merged.graph), keep(weights), loss, block.norm, block.origin
         )
@@ -78,7 +78,7 @@ class _Merged:
     def totals(self) -> tuple[int, int, float]:
         """The contracted nodes and edges, and the loss within the clusters."""
         block = self._block
-        means: Doubles = self._coarse.loss.points.take(self._labels[: block.graph.n_nodes], axis=0)
+        means: Doubles = self._coarse.loss.start().take(self._labels[: block.graph.n_nodes], axis=0)
         return self._count, self._coarse.graph.n_edges, block.loss.gradient(means, block.gradient)
 
     def lift(self) -> None:

@@ -39,9 +39,10 @@ def ssnal(problem: Problem, sigma: float, monitor: Monitor, resumed: bool = Fals
             monitor.pause(Stage("ssnal", sigma))
             point, count = newton.step()
             steps, cg_steps = steps + 1, cg_steps + count
-            floor = NEGLIGIBLE * monitor.tol * (point.value + problem.offset)
+            floor = NEGLIGIBLE * monitor.tol * abs(point.value + problem.offset)
             solved = point.stationarity <= max(LOOSENESS * point.movement, floor)
         problem.blocks.queue(_update_multiplier, sigma)
+        problem.ascend_nodes(sigma)
         gap = monitor.check("ssnal", steps, cg_steps).gap
         best, idle = (gap, 0) if gap < best else (best, idle + 1)
         easy, resumed = steps == 1 and not resumed, False

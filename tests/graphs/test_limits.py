@@ -12,7 +12,7 @@ from scipy import sparse
 
 from distsolve import Graph, InputError, knn_graph, recovery_interval, solve, solve_path
 from distsolve._cli import main
-from distsolve._layout.memory import working_bytes
+from distsolve._layout.memory import Footprint
 from graphs import cores, limits
 from graphs.graph import adopt
 from storage.pages import PageFile
@@ -172,7 +172,7 @@ def test_the_tightest_bound_on_memory(
 def test_the_estimate_is_within_the_documented_formula(d):
     for n, m in [(1, 0), (0, 1)]:
         least = limits.block_bytes(n, d, m) + limits.answer_bytes(n, d, m, 0, False, False)
-        assert least <= working_bytes(d, n, m)
+        assert least <= Footprint(d).working_bytes(n, m)
 
 
 @pytest.mark.filterwarnings("ignore::distsolve.ConvergenceWarning")
