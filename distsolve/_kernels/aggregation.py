@@ -1,14 +1,32 @@
 """Choosing which nodes the multigrid merges."""
 
+from typing import Any
+
 import numpy as np
 
-from distsolve._kernels.vectors import Singles, Width, loop, packed, vector
+from distsolve._kernels.vectors import Singles, Width, inline, loop, packed, vector
 from graphs.subgraph import NOWHERE, Labels, Nodes
 
 # An aggregate's root takes at most this many neighbours. Larger aggregates make cheaper coarse
 # levels but a weaker correction; the total cost is flat from 4 to 20.
 MOST_MEMBERS = 7
+# A node whose edges are weaker in all than this multiple of its mass is left to the smoother.
+SMOOTHER_SUFFICES = 2.0
 UNASSIGNED = -2
+
+
+@inline
+def _stiffness(row: Singles, matrices: Singles, index: int) -> tuple[Any, Any]:
+    """A lower bound on the least eigenvalue, and the mean one. `row` gives the width."""
+    d = len(row)
+    mean = squares = np.float32(0)
+    for k in range(d):
+        mean += np.float32(1 / d) * matrices[index, packed(k, k)]
+    for k in range(d):
+        for column in range(d):
+            entry = matrices[index, packed(k, column)] - (mean if k == column else np.float32(0))
+            squares += entry * entry
+    return mean - np.sqrt(np.float32((d - 1) / d) * squares), mean
 
 
 @loop
@@ -18,7 +36,6 @@ def edge_strengths(
     heads: Nodes,
     masses: Singles,
     weights: Singles,
-    suffices: float,
     strengths: Singles,
     nodes: Singles,
 ) -> None:
@@ -26,24 +43,15 @@ def edge_strengths(
 
     An unfused edge is stiff across its jump and free along it, so only its least eigenvalue says
     whether its ends move as one. The bound used, from the mean and spread of the eigenvalues, is
-    exact for such an edge. The surplus is that of its edges over `suffices` times its mass.
+    exact for such an edge. The surplus is negative where the smoother suffices, which it does not
+    if the mass is soft in some direction, however large its mean.
     """
-    d = len(vector(width, np.float32))
-    share, spread = np.float32(1 / d), np.float32((d - 1) / d)
+    row = vector(width, np.float32)
     for i in range(len(masses)):
-        trace = np.float32(0)
-        for k in range(d):
-            trace += masses[i, packed(k, k)]
-        nodes[i, 0], nodes[i, 1] = 0, -suffices * share * trace
+        nodes[i, 0], nodes[i, 1] = 0, -SMOOTHER_SUFFICES * max(_stiffness(row, masses, i)[0], 0)
     for e in range(len(tails)):
-        mean = squares = np.float32(0)
-        for k in range(d):
-            mean += share * weights[e, packed(k, k)]
-        for k in range(d):
-            for column in range(d):
-                entry = weights[e, packed(k, column)] - (mean if k == column else np.float32(0))
-                squares += entry * entry
-        strengths[e, 0], strengths[e, 1] = mean - np.sqrt(spread * squares), mean
+        strengths[e, 0], strengths[e, 1] = _stiffness(row, weights, e)
+        mean = strengths[e, 1]
         for end in (tails[e], heads[e]):
             nodes[end, 0] = max(nodes[end, 0], mean)
             nodes[end, 1] += mean

@@ -107,7 +107,7 @@ class _Gathered:
         graph, self._nodes, self._slots = join(graphs)
         self._owned = [part.n_nodes for part in graphs]
         self._whole = ThreadExecutor().sites.derive(Level, graph, *forms[0])
-        self._diagonal = self._whole.run(getattr, "diagonal")[0]
+        self._diagonal = forms[0][-1]
         self._collect()
         self._multigrid = Multigrid(self._whole, nodes, cost, budget)
 
@@ -132,7 +132,7 @@ class _Gathered:
 
 
 def _structure(level: Level) -> tuple[Subgraph, tuple[int, int, bool]]:
-    return level.graph, (level.columns, level.order, level.uneven)
+    return level.graph, (level.columns, level.order, level.diagonal)
 
 
 def _excess(level: Level) -> Singles:

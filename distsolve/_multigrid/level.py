@@ -17,9 +17,6 @@ WEAKEST, MEAN = 0, 1
 RULES = ((WEAKEST, 0.3), (MEAN, 0.3), (MEAN, 0.05), (MEAN, 0.0))
 # Asking for more merges nodes that do not move as one; asking for less makes needless levels.
 LEAST_SHRINKAGE = 1.8
-# A node whose edges are weaker in all than this multiple of its mass is left to the smoother. Not
-# so if the mass is uneven: however large its mean, it may be soft in some direction.
-SMOOTHER_SUFFICES = 2.0
 
 
 class Remainder(ABC):
@@ -58,7 +55,7 @@ class Level:
             for array in (self.masses, self.weights, self._inverses)
         )
         self._exact: NDArray = self.masses
-        self.uneven, self.diagonal = uneven, uneven and order < columns
+        self.diagonal = uneven and order < columns
         self.excess = site.zeros((n * self.diagonal + 1, columns), np.float32)
         if self.diagonal:
             self._inverse_form = site.zeros((n, columns, 1))
@@ -98,8 +95,7 @@ class Level:
         strengths = np.empty((graph.n_edges, 2), np.float32)
         nodes = np.zeros((graph.n_rows, 2), np.float32)
         matrix = graph.tails, graph.heads, self.masses, self.weights
-        suffices = 0.0 if self.uneven and not self.diagonal else SMOOTHER_SUFFICES
-        aggregation.edge_strengths(self._order, *matrix, suffices, strengths, nodes)
+        aggregation.edge_strengths(self._order, *matrix, strengths, nodes)
         self._labels = self.site.keep(np.full(graph.n_rows, NOWHERE, np.int32))
         spare = np.empty(n, np.float32), np.empty(n, np.int32)
         for kind, threshold in RULES:
@@ -114,7 +110,7 @@ class Level:
     def coarser(self) -> "Level":
         self._contraction = self.site.keep(contract(self.graph, self._labels, self._count))
         del self._labels
-        return Level(self.site, self._contraction.graph, self.columns, self.order, self.uneven)
+        return Level(self.site, self._contraction.graph, self.columns, self.order, self.diagonal)
 
     def sum_into(self, coarse: "Level") -> None:
         """The Galerkin product, which for aggregates is a sum of blocks."""
