@@ -18,6 +18,8 @@ from distsolve._models.regression import Regression, UserLink
 from distsolve._options import Inputs, Options, check_count, check_gamma
 from distsolve._path import run_path
 from distsolve._path_result import ClusterPath
+from distsolve._recovery.interval import RecoveryInterval
+from distsolve._recovery.regression import regression_interval
 from distsolve._result import Result
 from distsolve._selection.editing import rows_at
 from distsolve._solve import solve_inputs
@@ -196,6 +198,45 @@ class ConvexNodeModels(NodeModels):
         options, twin = self._options(), self.__sklearn_clone__()
         inputs, _ = twin._inputs(X, y, graph, nodes, coordinates, options)
         return run_path(inputs, options, gammas, n_steps, None)
+
+    def recovery_interval(
+        self,
+        X: Any,
+        y: Any,
+        labels: Any,
+        graph: Any = None,
+        *,
+        nodes: Any = None,
+        coordinates: Any = None,
+    ) -> RecoveryInterval:
+        """Find the γ that are proven to give a partition of the nodes, without fitting.
+
+        This is Theorem 2 of Yagishita and Gotoh, "Pursuit of the cluster structure of network
+        lasso: recovery condition and non-convex extension". It is sufficient, not necessary, and
+        needs an edge between every two nodes of a cluster.
+
+        Parameters
+        ----------
+        X, y, graph, nodes, coordinates
+            As for `fit`. They are read into memory.
+        labels : (n,) array of numbers or text
+            Nodes with equal labels are one cluster.
+
+        Raises
+        ------
+        InputError
+            For a loss of your own, or a norm other than 2. A failed assumption is reported.
+        """
+        options, twin = self._options(), self.__sklearn_clone__()
+        if options.norm != 2:
+            raise InputError(f"the recovery interval is proven for norm=2, not {options.norm:g}")
+        if isinstance(self._link(), UserLink):
+            raise InputError(
+                "the recovery interval needs a bound on the loss's second derivative, which is "
+                "known for the squared and logistic losses but not for your own"
+            )
+        inputs, _ = twin._inputs(X, y, graph, nodes, coordinates, options)
+        return regression_interval(inputs, labels)
 
 
 class _FirstColumns(LazyRows):

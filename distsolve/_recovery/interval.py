@@ -31,7 +31,7 @@ class RecoveryInterval:
         From here on, no cluster is split. Infinite if the weights allow no such proof.
     upper : float
         Below this and from `lower` on, no two clusters merge. Infinite if no edge joins two, and
-        0 if two have the same mean.
+        0 if two have the same mean, or the same best model.
     coarsening_upper : float
         Below this, the points are not all one cluster. 0 if there is only one to begin with.
     guaranteed : bool
@@ -45,6 +45,19 @@ class RecoveryInterval:
     coarsening_upper: float
     guaranteed: bool
     failure: str | None
+
+
+@dataclass(frozen=True)
+class Centres:
+    """Where each cluster's own loss is least, and what messages call such a place.
+
+    `speeds` bound how far it moves as γ grows by 1, and `blurs` how far rounding has moved it.
+    """
+
+    noun: str
+    places: Floats
+    speeds: Floats
+    blurs: Floats
 
 
 def recovery_interval(
@@ -94,18 +107,32 @@ def recovery_interval(
     means, blurs = _means(coupling, values, order)
     # As γ grows by 1, a fused cluster's centre moves by at most this, in the dual norm.
     speeds = coupling.outflow() / coupling.sizes
-    lower, reason = _fusion(coupling, values, order)
-    upper, a, b = first_meeting(means, speeds, blurs, order)
+    coarsening = _coarsening(means, coupling.sizes, speeds, blurs, order)
+    centres = Centres("mean", means, speeds, blurs)
+    return interval_of(coupling, centres, values, np.zeros(len(values)), coarsening, order)
+
+
+def interval_of(
+    coupling: Coupling,
+    centres: Centres,
+    gradients: Floats,
+    drifts: Floats,
+    coarsening: float,
+    order: float,
+) -> RecoveryInterval:
+    """`gradients` are the nodes' at their centres, and change by `drifts` as γ grows by 1."""
+    lower, reason = _fusion(coupling, gradients, drifts, order)
+    upper, a, b = first_meeting(centres.places, centres.speeds, centres.blurs, order)
 
     pair = f"clusters {coupling.name(a)} and {coupling.name(b)}"
     failure = None
     if upper == 0:
-        failure = f"the clusters' means must be distinct, but {pair} have the same mean"
+        noun = centres.noun
+        failure = f"the clusters' {noun}s must be distinct, but {pair} have the same {noun}"
     elif lower == math.inf:
         failure = reason
     elif lower >= upper:
         failure = f"the interval is empty: {reason}, but {pair} may merge from {upper:.4g}"
-    coarsening = _coarsening(means, coupling.sizes, speeds, blurs, order)
     return RecoveryInterval(lower, upper, coarsening, failure is None, failure)
 
 
@@ -117,11 +144,13 @@ def _means(coupling: Coupling, values: Floats, order: float) -> tuple[Floats, Fl
     return np.add.reduceat(grouped, starts) / sizes[:, None], ROUNDING * extents * (sizes > 1)
 
 
-def _fusion(coupling: Coupling, gradients: Floats, order: float) -> tuple[float, str]:
+def _fusion(
+    coupling: Coupling, gradients: Floats, drifts: Floats, order: float
+) -> tuple[float, str]:
     """The γ that is proven to fuse each cluster, and in words what keeps it from being lower.
 
-    Only differences of `gradients` within a cluster count, so for the squared loss they can be the
-    points. The theorem's "all i, j" must mean i ≠ j, as no point has an edge to itself.
+    Only differences of `gradients` within a cluster count, so in convex clustering they can be the
+    points, and do not drift. "All i, j" must mean i ≠ j, as no point has an edge to itself.
     """
 
     def rows(i: int, j: int) -> str:
@@ -132,13 +161,16 @@ def _fusion(coupling: Coupling, gradients: Floats, order: float) -> tuple[float,
         return math.inf, f"{rule}, but {rows(*unjoined)} do not"
     lower, reason = 0.0, ""
     for pairs in coupling.pairs(gradients.shape[1]):
-        tails, heads, margins = pairs.tails, pairs.heads, pairs.pull - pairs.imbalance
+        tails, heads = pairs.tails, pairs.heads
+        strains = pairs.imbalance + drifts[tails] + drifts[heads]
+        margins = pairs.pull - strains
         if (weak := margins <= 0).any():
             k = weak.argmax()
+            more = " plus the drift of its gradients" * bool(drifts.any())
             return math.inf, (
                 "a pair's weight times its cluster's size must exceed the difference of its ties "
-                f"to other clusters, but for {rows(tails[k], heads[k])} these are "
-                f"{pairs.pull[k]:.4g} and {pairs.imbalance[k]:.4g}"
+                f"to other clusters{more}, but for {rows(tails[k], heads[k])} these are "
+                f"{pairs.pull[k]:.4g} and {strains[k]:.4g}"
             )
         with np.errstate(over="ignore"):
             needs = np.linalg.norm(gradients[tails] - gradients[heads], order, axis=1) / margins
