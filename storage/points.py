@@ -28,7 +28,7 @@ from storage.ids import Ids
 from storage.joined import spool
 from storage.parquet import MAGIC, open_parquet, parquet_parts
 from storage.staging import PathLike, absolute, staged
-from storage.tables import Batch, TableOptions, sections
+from storage.tables import Batch, Roles, TableOptions, sections
 from storage.text import read_text
 from storage.variables import coordinate, decoded, dimensions, enclosing_group, find_points
 
@@ -159,6 +159,7 @@ def open_points(
     encoding: str | None = None,
     decimal: str | None = None,
     header_line: int | None = None,
+    reserved: Mapping[str, str] | None = None,
     memory_limit: int | str | None = None,
     scratch: PathLike | None = None,
 ) -> Points:
@@ -182,6 +183,8 @@ def open_points(
         The decimal mark of text. By default it is told from the numbers.
     header_line : int, optional
         The line of text, from 1, that names the columns, or 0 if none does.
+    reserved : mapping, optional
+        Columns that are no features by default, each with the purpose that it is kept for.
     memory_limit : int or str, optional
         With any limit, a long table is parsed a section at a time into temporary zarr.
     scratch : path, optional
@@ -197,7 +200,9 @@ def open_points(
             return source
         chosen = select_columns(columns, source.columns, source.shape[1])
         return replace(source, _used=tuple(source._used[i] for i in chosen))
-    options = TableOptions(columns, id_columns, keep_ids, encoding, decimal, header_line)
+    options = TableOptions(
+        columns, id_columns, keep_ids, encoding, decimal, header_line, reserved or {}
+    )
     request = _Request(options, parse_limit(memory_limit) is not None, scratch)
     if isinstance(source, str | os.PathLike):
         return _from_path(source, request)
@@ -251,7 +256,11 @@ def _checked(
                 yield [_tidied(block[:, i]) for i in columns]
 
         return _from_table(read_frame(Frame(subject, titles, read), request.options), path, request)
-    return Points(rows, tuple(select_columns(request.options.columns, names, width)), names, path)
+    used = select_columns(request.options.columns, names, width)
+    kept = request.options.reserved_among(names, width) if request.options.columns is None else {}
+    if not (used := [i for i in used if i not in kept]):
+        raise InputError(f"{subject} has no columns left to use as features")
+    return Points(rows, tuple(used), names, path, Roles(names, used, left_out=kept).reasons)
 
 
 def _tidied(column: NDArray) -> NDArray:

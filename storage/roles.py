@@ -45,6 +45,7 @@ def assign_roles(
         i: INDEX if i in index else _reason(i, titles[i], cells) for i, cells in enumerate(sample)
     }
     stated = [] if options.id_columns is None else select_columns(options.id_columns, names, width)
+    found |= options.reserved_among(names, width)
     left_out = {i: why for i, why in (found | dict.fromkeys(stated, ID)).items() if why}
     if options.columns is None:
         used = [i for i in range(width) if i not in left_out]

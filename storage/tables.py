@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from storage.columns import Columns, requested
+from storage.columns import Columns, requested, select_columns
 from storage.errors import InputError
 from storage.lines import check_encoding
 
@@ -27,6 +27,7 @@ class TableOptions:
     encoding: str | None = None
     decimal: str | None = None
     header_line: int | None = None
+    reserved: Mapping[str, str] = field(default_factory=dict)
     flags: bool = True
 
     def __post_init__(self) -> None:
@@ -38,7 +39,11 @@ class TableOptions:
     def named(self) -> list[str]:
         """The columns that are asked for by what may be a name."""
         asked = [*(requested(self.columns) or []), *(requested(self.id_columns) or [])]
-        return [column for column in asked if isinstance(column, str)]
+        return [column for column in (*asked, *self.reserved) if isinstance(column, str)]
+
+    def reserved_among(self, names: Sequence[str] | None, width: int) -> dict[int, str]:
+        """The purpose of each reserved column, by its index."""
+        return {select_columns(key, names, width)[0]: why for key, why in self.reserved.items()}
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,8 @@
 
 import os
 import warnings
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any, Self
 
 import numpy as np
@@ -49,8 +51,12 @@ class ClientHolder(BaseEstimator):
 
 
 class GraphEstimator(ClientHolder):
+    # Options that only the command line gives, such as a callback for its progress.
+    _more_options: Mapping[str, Any] = MappingProxyType({})
+
     def _options(self) -> Options:
-        return Options(**{name: getattr(self, name) for name in OPTIONS if hasattr(self, name)})
+        own = {name: getattr(self, name) for name in OPTIONS if hasattr(self, name)}
+        return Options(**{**own, **self._more_options})
 
     def _keep_result(self, result: Result) -> None:
         self.result_, self.graph_ = result, result.graph
