@@ -5,8 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from distsolve._estimators.convex import ConvexClustering
+    from distsolve._estimators.evolving import EvolvingClustering, EvolvingNetworkLasso
     from distsolve._estimators.network_lasso import NetworkLasso, NetworkLogisticRegression
     from distsolve._estimators.sparse import SparseConvexClustering
+    from distsolve._estimators.trimmed import NetworkTrimmedLasso, TrimmedClustering
     from distsolve._path import solve_path
     from distsolve._path_result import ClusterPath
     from distsolve._plots.clusters import plot_clusters
@@ -35,15 +37,19 @@ __all__ = [
     "ClusterPath",
     "ConvergenceWarning",
     "ConvexClustering",
+    "EvolvingClustering",
+    "EvolvingNetworkLasso",
     "Graph",
     "InputError",
     "Iteration",
     "KKTResiduals",
     "NetworkLasso",
     "NetworkLogisticRegression",
+    "NetworkTrimmedLasso",
     "RecoveryInterval",
     "Result",
     "SparseConvexClustering",
+    "TrimmedClustering",
     "__version__",
     "boundary_points",
     "knn_graph",
@@ -63,15 +69,19 @@ _HOMES = {
     "ClusterPath": "distsolve._path_result",
     "ConvergenceWarning": "distsolve._result",
     "ConvexClustering": "distsolve._estimators.convex",
+    "EvolvingClustering": "distsolve._estimators.evolving",
+    "EvolvingNetworkLasso": "distsolve._estimators.evolving",
     "Graph": "graphs.graph",
     "InputError": "storage.errors",
     "Iteration": "distsolve._result",
     "KKTResiduals": "distsolve._result",
     "NetworkLasso": "distsolve._estimators.network_lasso",
     "NetworkLogisticRegression": "distsolve._estimators.network_lasso",
+    "NetworkTrimmedLasso": "distsolve._estimators.trimmed",
     "RecoveryInterval": "distsolve._recovery.interval",
     "Result": "distsolve._result",
     "SparseConvexClustering": "distsolve._estimators.sparse",
+    "TrimmedClustering": "distsolve._estimators.trimmed",
     "boundary_points": "distsolve._recovery.boundary",
     "knn_graph": "graphs.neighbors",
     "open_result": "distsolve._stores",

@@ -14,7 +14,7 @@ from distsolve._jobs.identity import check_same, identify
 from distsolve._jobs.journal import GRAPH, JOB, Journal, Snapshot
 from distsolve._jobs.outputs import claim_output
 from distsolve._jobs.signals import Signals
-from distsolve._layout.gather import gather_iterate, kkt_residuals
+from distsolve._layout.gather import gather_iterate, kkt_residuals, stationarity
 from distsolve._layout.loading import Layout, load
 from distsolve._options import Inputs, Iterate, Options
 from distsolve._path_result import ClusterPath
@@ -22,6 +22,7 @@ from distsolve._result import Iteration, Result
 from distsolve._solvers.certificate import Certificate, Snapped
 from distsolve._solvers.grid import gamma_grid
 from distsolve._solvers.monitor import Monitor, Stage
+from distsolve._solvers.problem import Block
 from distsolve._stores import open_result, stored_identity
 from storage.checkpoints import Checkpoint
 from storage.errors import InputError
@@ -117,6 +118,18 @@ class Job:
 
         return self._surviving(scales)
 
+    def assess(self, gamma: float) -> tuple[float, float]:
+        """The relative gap of the start as it stands, and the lower bound that its dual gives."""
+
+        def measure(layout: Layout) -> tuple[float, float]:
+            layout.problem.blocks.queue(Block.set_gamma, gamma / layout.units.gamma)
+            layout.problem.blocks.queue(Block.unfuse)
+            found = self.inputs.model.certify(layout.problem)
+            bound = found.objective - found.stationarity - found.complementarity
+            return found.gap, bound * layout.units.objective
+
+        return self._surviving(measure)
+
     def pause(self) -> None:
         """Stop here if a signal has come, during work that does not involve the blocks."""
         self._signals.deliver()
@@ -150,12 +163,15 @@ class Job:
             raise InputError(f"gamma = {gamma:g} times the weights is too large for float64")
         snapshot, self._snapshot = self._snapshot, None
         resumed = snapshot if snapshot and snapshot.iterate.gamma == gamma else None
+        resumed = resumed if resumed and self.inputs.model.resumes(resumed.stage) else None
+        convex = self.inputs.model.convex
         history = list(resumed.history) if resumed else []
         origin = self._started - (history[-1].seconds if history else 0.0)
 
         def report(stage: str, found: Certificate, steps: int, cg_steps: int) -> None:
             seconds, objective = time.perf_counter() - origin, found.objective * units.objective
-            history.append(Iteration(stage, gamma, seconds, objective, found.gap, steps, cg_steps))
+            gap = found.gap if convex else math.nan
+            history.append(Iteration(stage, gamma, seconds, objective, gap, steps, cg_steps))
             if options.callback:
                 options.callback(history[-1])
 
@@ -180,7 +196,7 @@ class Job:
             "objective": history[-1].objective,
             "gap": history[-1].gap,
             "converged": monitor.gap <= options.tol,
-            "kkt": kkt_residuals(layout, snapped),
+            "kkt": kkt_residuals(layout, snapped) if convex else stationarity(monitor.certificate),
             "history": tuple(history),
             "gamma": gamma,
             "norm": float(options.norm),

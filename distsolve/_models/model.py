@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from distsolve._blocks.site import Site
 from distsolve._kernels.vectors import Doubles
 from distsolve._layout.units import Units
+from distsolve._solvers.certificate import Certificate, certify
 from distsolve._solvers.losses import Curvature, Loss, SquaredDistance
 from distsolve._solvers.methods import minimize
 from distsolve._solvers.monitor import Monitor, Stage
@@ -58,6 +59,10 @@ class Model:
     name: ClassVar[str] = "convex clustering"
     # If not, the points only say which nodes are near each other.
     reads_points: ClassVar[bool] = True
+    # If not, every pair of nodes that a positive weight joins has weight 1.
+    reads_weights: ClassVar[bool] = True
+    # If not, the certificate shows only that a point is stationary, and no gap is reported.
+    convex: ClassVar[bool] = True
 
     @property
     def parameters(self) -> dict[str, Any] | None:
@@ -86,6 +91,14 @@ class Model:
     def split(self, site: Site, data: BlockData, units: Units) -> Split | None:
         """For a penalty on the nodes."""
         return None
+
+    def certify(self, problem: Problem) -> Certificate:
+        """For an iterate that no solver is working on."""
+        return certify(problem)
+
+    def resumes(self, stage: Stage | None) -> bool:
+        """Whether a snapshot at the same γ is of this solve, and not of an earlier step's."""
+        return True
 
     def minimize(
         self, problem: Problem, gamma: float, method: str, monitor: Monitor, stage: Stage | None

@@ -135,8 +135,7 @@ class Regression(Model):
 
 def _whiteners(design: Design, scale: float, ridges: Doubles, data: BlockData) -> Doubles:
     """For each node, a W with WᵀW the inverse of its Hessian."""
-    columns = [design.spread(scale * column, design.zeros()) for column in design.a.T]
-    hessians = np.stack(columns, axis=1) + np.diag(ridges)
+    hessians = design.hessians(scale, ridges)
     sizes = np.sqrt(np.einsum("ijj->ij", hessians))
     sizes[sizes == 0] = 1.0
     values, vectors = np.linalg.eigh(hessians / sizes[:, :, None] / sizes[:, None, :])

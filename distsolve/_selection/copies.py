@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from itertools import chain
 
 import numpy as np
+from numpy.typing import NDArray
 
 from distsolve._kernels import rows
 from distsolve._layout.division import RUN_EDGES, edge_runs, point_runs, runs
@@ -19,6 +20,14 @@ from storage.points import Points
 TIE_MARGIN = 2.0
 
 
+def row_hashes(points: Points) -> NDArray[np.uint64]:
+    hashes = np.empty((points.shape[0], 2), np.uint64)
+    for run in point_runs(points):
+        # Adding 0 turns −0.0 into 0.0.
+        rows.fingerprint((points[run] + 0.0).view(np.uint64), hashes[run])
+    return hashes
+
+
 @dataclass(frozen=True)
 class Copies:
     """Each row's distinct point, numbered by first appearance, and each point's first row."""
@@ -28,11 +37,7 @@ class Copies:
 
     @classmethod
     def of(cls, points: Points) -> "Copies":
-        hashes = np.empty((points.shape[0], 2), np.uint64)
-        for run in point_runs(points):
-            # Adding 0 turns −0.0 into 0.0.
-            rows.fingerprint((points[run] + 0.0).view(np.uint64), hashes[run])
-        return cls(*label_by_hash([hashes], slice(None)))
+        return cls(*label_by_hash([row_hashes(points)], slice(None)))
 
     @property
     def any(self) -> bool:

@@ -129,11 +129,16 @@ class Certificate:
         return math.inf if math.isnan(gap) else max(gap, 0.0)
 
 
-def certify(problem: Problem) -> Certificate:
-    """Snap x by the fused edges and measure it against z, which must be inside its balls."""
+def snap(problem: Problem) -> Parts[Snapped]:
     snapped = problem.blocks.derive(Snapped)
     snapped.executor.flush()
     snapped.run(Snapped.place, Each(_merge(snapped.run(Snapped.border))))
+    return snapped
+
+
+def certify(problem: Problem) -> Certificate:
+    """Snap x by the fused edges and measure it against z, which must be inside its balls."""
+    snapped = snap(problem)
     loss, penalty, stationarity, excess, unsnapped = snapped.sum(Snapped.measure)
     if problem.split:
         sparsity, shares = zip(
@@ -145,10 +150,8 @@ def certify(problem: Problem) -> Certificate:
     )
 
 
-def _merge(borders: list[Border]) -> list[tuple[Ints, Doubles]]:
-    """For each block, its border clusters and the means of the whole clusters they belong to."""
-    if not any(len(border.links) for border in borders):
-        return [(border.clusters, border.means) for border in borders]
+def whole_clusters(borders: list[Border]) -> NDArray[np.integer]:
+    """For the border clusters of each block in turn, the number of the cluster they are part of."""
     # A cluster's key is its block's number and then its label, so the keys come sorted.
     keys = np.concatenate([number << 32 | b.clusters for number, b in enumerate(borders)])
     ends = np.concatenate(
@@ -159,7 +162,14 @@ def _merge(borders: list[Border]) -> list[tuple[Ints, Doubles]]:
     )
     places = np.searchsorted(keys, ends).clip(max=len(keys) - 1)
     # Rounding could leave a cut edge fused on one side only. Then it is not fused.
-    wholes = component_labels(places[(keys[places] == ends).all(axis=1)], len(keys))
+    return component_labels(places[(keys[places] == ends).all(axis=1)], len(keys))
+
+
+def _merge(borders: list[Border]) -> list[tuple[Ints, Doubles]]:
+    """For each block, its border clusters and the means of the whole clusters they belong to."""
+    if not any(len(border.links) for border in borders):
+        return [(border.clusters, border.means) for border in borders]
+    wholes = whole_clusters(borders)
     pieces = SquaredDistance(
         np.concatenate([b.means for b in borders]), np.concatenate([b.masses for b in borders])
     )

@@ -62,6 +62,11 @@ class Design:
     def zeros(self) -> Doubles:
         return np.zeros((self.n_nodes, self.a.shape[1]))
 
+    def hessians(self, scale: float, ridges: Doubles) -> Doubles:
+        """Each node's, in full, under the squared loss."""
+        columns = [self.spread(scale * column, self.zeros()) for column in self.a.T]
+        return np.stack(columns, axis=1) + np.diag(ridges)
+
     def sums(self, values: Doubles) -> Doubles:
         return np.bincount(self.nodes, values, self.n_nodes).astype(float)
 

@@ -60,10 +60,7 @@ def minimize(
         monitor.check(method, 0, 0)
         if problem.plain or monitor.converged:
             return
-    low, high = SIGMA_RANGE
-    low *= 1.0 if problem.curvature.isotropic else SOFTEST
-    felt = min(gamma, BEYOND_BULK * problem.bulk_gamma)
-    sigma = min(max(felt * problem.mean_weight / (problem.mean_jump or 1.0), low), high)
+    sigma = natural_sigma(problem, gamma)
     if method == "ama":
         ama(problem, monitor)
     elif method == "admm":
@@ -75,6 +72,13 @@ def minimize(
     else:
         sifted = problem.plain and gamma > last_gamma and _sift(problem, sigma, monitor)
         _converge(problem, sigma, SIFTED if sifted else WARM, monitor)
+
+
+def natural_sigma(problem: Problem, gamma: float) -> float:
+    low, high = SIGMA_RANGE
+    low *= 1.0 if problem.curvature.isotropic else SOFTEST
+    felt = min(gamma, BEYOND_BULK * problem.bulk_gamma)
+    return min(max(felt * problem.mean_weight / (problem.mean_jump or 1.0), low), high)
 
 
 def _converge(

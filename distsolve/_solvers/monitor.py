@@ -35,9 +35,12 @@ class Monitor:
         self.pause = pause
         self.certificate: Certificate | None = None
 
+    def certify(self) -> Certificate:
+        return certify(self.problem)
+
     def check(self, stage: str, steps: int, cg_steps: int) -> Certificate:
         self.certificate = None  # Frees the last snapped point before the next is made.
-        self.certificate = certify(self.problem)
+        self.certificate = self.certify()
         self.steps_left -= steps
         self.report(stage, self.certificate, steps, cg_steps)
         return self.certificate

@@ -30,6 +30,9 @@ class Block:
     the nodes.
     """
 
+    # The user's rows, and the own node that each became. A contracted block has none.
+    numbering: tuple[np.ndarray, np.ndarray]
+
     def __init__(
         self,
         site: Site,
@@ -71,6 +74,10 @@ class Block:
         if self.gamma:
             self.z *= gamma / self.gamma
         self.gamma = gamma
+
+    def unfuse(self) -> None:
+        """Have the next certificate take x as it is, and snap nothing."""
+        self.fused.fill(False)
 
     def ascend(
         self,
