@@ -76,7 +76,7 @@ class NodeModels(GraphEstimator):
             else Places(_named(coordinates, "coordinates", options), False)
         )
         owners = None if nodes is None else _node_numbers(nodes, count)
-        n = count if owners is None else _node_count(owners, graph, places)
+        n = count if owners is None else _node_count(owners, graph, places, options)
         if places and places.points.shape[0] != n:
             raise InputError(
                 f"there are {n:,} nodes, but coordinates has {places.points.shape[0]:,} rows"
@@ -275,13 +275,18 @@ def _node_numbers(nodes: Any, count: int, n: int | None = None) -> Ints:
     return numbers.astype(np.int64)
 
 
-def _node_count(owners: Ints, graph: Any, places: Places | None) -> int:
+def _node_count(owners: Ints, graph: Any, places: Places | None, options: Options) -> int:
     if isinstance(graph, Graph):
         n = graph.n_nodes
     elif sparse.issparse(graph):
         n = graph.shape[0]
+    elif places:
+        n = places.points.shape[0]
     else:
-        n = places.points.shape[0] if places else int(owners.max()) + 1
+        # The last nodes may have edges and no samples, or the reverse.
+        n = int(owners.max()) + 1
+        if graph is not None and np.size(graph):
+            n = max(n, Graph(graph, memory_limit=options.limit, scratch=options.scratch).n_nodes)
     _node_numbers(owners, len(owners), n)
     return n
 

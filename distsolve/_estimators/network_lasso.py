@@ -9,6 +9,7 @@ from sklearn.utils import Tags
 
 from distsolve._estimators.classes import signs_of
 from distsolve._estimators.network import ConvexNodeModels
+from distsolve._estimators.scoring import PlacedScore
 from distsolve._kernels.vectors import Doubles
 from distsolve._models.regression import UserLink
 from distsolve._options import Options
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 
-class NetworkLasso(RegressorMixin, ConvexNodeModels):
+class NetworkLasso(PlacedScore, RegressorMixin, ConvexNodeModels):
     """A ridge regression at each node of a graph, with neighbours drawn to share one model.
 
     Minimises Σ ½ (y − aᵀx_i − b_i)² + ½ ridge Σ ‖x_i‖² + γ Σ w_ij ‖(x_i, b_i) − (x_j, b_j)‖.
@@ -115,7 +116,7 @@ class NetworkLasso(RegressorMixin, ConvexNodeModels):
         return self.loss
 
 
-class NetworkLogisticRegression(ClassifierMixin, ConvexNodeModels):
+class NetworkLogisticRegression(PlacedScore, ClassifierMixin, ConvexNodeModels):
     """`NetworkLasso` with the log loss, for two classes.
 
     The ridge must be positive, and covers the intercepts: one sample could not bound them.
