@@ -1,7 +1,8 @@
 """Convex clustering for a sequence of γ."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 from typing import TYPE_CHECKING, Any
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from distsolve._jobs.job import Job, Solved
 from distsolve._layout.gather import gather_centres, gather_dual, gather_labels
+from distsolve._models.model import Model
 from distsolve._options import Callback, Inputs, Options, check_count, check_gamma
 from distsolve._path_result import ClusterPath, PathStep
 from distsolve._result import ConvergenceWarning
@@ -116,7 +118,9 @@ def run_path(
     gammas: Iterable[float] | None,
     n_steps: int,
     keep_duals: bool | None,
+    models: Sequence[Model] = (),
 ) -> ClusterPath:
+    """If `models` are given, each step solves its own. They must all have the same loss."""
     graph, out, tol = inputs.graph, options.out, options.tol
     given, n_steps = _checked_gammas(gammas), check_count("n_steps", n_steps)
     count = len(given) if given else n_steps
@@ -125,13 +129,14 @@ def run_path(
         size = 8 * count * len(graph.edges) * inputs.shape[1]
         keep_duals = out is None and size < DUAL_BYTES
     request = {"gammas": given or f"{n_steps} automatic", "keep_duals": bool(keep_duals)}
+    if models:
+        request["models"] = [model.parameters for model in models]
     with Job(inputs, options, **request) as job:
         if isinstance(job.earlier, ClusterPath) and job.earlier.converged:
             with job.finishing():
                 return job.earlier
-        steps = _sweep(
-            job, given, n_steps, keep_duals, graph, out is not None or options.limit is not None
-        )
+        to_disk = out is not None or options.limit is not None
+        steps = _sweep(job, given, n_steps, keep_duals, graph, to_disk, models)
         if out is not None:
             with job.finishing():
                 save_path(
@@ -142,7 +147,11 @@ def run_path(
                 )
             steps = open_steps(out)
         path = ClusterPath(graph, steps, job.scratch)
-    if not path.converged:
+    if not path.converged and not inputs.model.convex:
+        missed = ", ".join(str(k) for k, step in enumerate(steps) if not step.converged)
+        message = f"the stationarity stayed above tol = {tol:g} at step {missed}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    elif not path.converged:
         missed = ", ".join(f"{gamma:g}" for gamma in path.gammas[~(path.gaps <= tol)])
         warnings.warn(
             f"the duality gap stayed above tol = {tol:g}, at up to {path.gaps.max():.2e}, "
@@ -160,6 +169,7 @@ def _sweep(
     keep_duals: bool,
     graph: Graph,
     to_disk: bool,
+    models: Sequence[Model],
 ) -> list[PathStep]:
     """Solve the steps that the job's journal does not have yet."""
     journal = job.journal if to_disk else None
@@ -170,6 +180,8 @@ def _sweep(
             journal.save_gammas(gammas)
     steps = journal.steps() if journal else []
     for gamma in gammas[len(steps) :]:
+        if models:
+            job.inputs = replace(job.inputs, model=models[len(steps)])
         step = job.solve(gamma, partial(_collect, keep_duals))
         steps.append(journal.save_step(len(steps), step, graph) if journal else step)
     return steps

@@ -22,7 +22,8 @@ class KKTResiduals:
     Attributes
     ----------
     primal, dual, optimality : float
-        Their η_P, η_D and η.
+        Their η_P, η_D and η. For the trimmed models, `primal` is the penalty's share of the
+        objective, which is 0 if the cut limit holds, and `optimality` is the stationarity.
     """
 
     primal: float
@@ -74,7 +75,7 @@ class Result:
     objective : float
     gap : float
         (primal − dual) / primal for these arrays: the optimum is at least
-        ``objective * (1 - gap)``.
+        ``objective * (1 - gap)``. NaN for the trimmed models, which are not convex.
     converged : bool
         Whether ``gap <= tol``.
     kkt : KKTResiduals

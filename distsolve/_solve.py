@@ -164,8 +164,11 @@ def run_job(
             stored: dict[str, Any] = {name: stored_array(out, name) for name in lazy}
             result = replace(result, **stored)
     if not result.converged:
+        name, value = "duality gap", result.gap
+        if not inputs.model.convex:
+            name, value = "stationarity", result.kkt.optimality
         warnings.warn(
-            f"stopped at a duality gap of {result.gap:.2e}, above tol = {options.tol:g}",
+            f"stopped at a {name} of {value:.2e}, above tol = {options.tol:g}",
             ConvergenceWarning,
             stacklevel=4,
         )

@@ -18,7 +18,7 @@ from distsolve._layout.loading import Layout
 from distsolve._layout.scatter import Resident
 from distsolve._options import Iterate
 from distsolve._result import KKTResiduals
-from distsolve._solvers.certificate import Snapped
+from distsolve._solvers.certificate import Certificate, Snapped
 from graphs.compiled import kernel
 from graphs.partition import Ints
 from graphs.subgraph import Labels
@@ -91,6 +91,11 @@ def kkt_residuals(layout: Layout, snapped: Parts[Snapped]) -> KKTResiduals:
         dual=layout.units.length * outside / (1 + data),
         optimality=(layout.units.mass * gradient + prox) / (1 + data + size),
     )
+
+
+def stationarity(found: Certificate) -> KKTResiduals:
+    """For an exact penalty that is not convex: its share of the objective, and the residual."""
+    return KKTResiduals(found.penalty and found.penalty / found.objective, 0.0, found.gap)
 
 
 def _gather(layout: Layout, length: int, export: Callable[..., Share], *args: Any) -> Any:

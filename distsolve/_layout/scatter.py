@@ -56,6 +56,8 @@ class Resident:
         self.edges = keep(placement.edges[reported])
         self.shares = keep((placement.signs * records["weight"])[reported] / weights[self.edges])
         del records
+        if not model.reads_weights:
+            weights.fill(1.0)
 
         data = self._data(delivery)
         loss, split = model.loss(site, data, units), model.split(site, data, units)
@@ -63,6 +65,7 @@ class Resident:
         self.block = Block(
             site, graph, keep(weights), loss, norm, units.origin / units.length, split
         )
+        self.block.numbering = self.rows, self.nodes
         self._saved = (delivery.centroids, delivery.dual, placement) if delivery.dual else None
 
     def restore(self, gamma: float) -> None:

@@ -37,12 +37,13 @@ class Alternation:
     """The two half steps of ADMM. `weigh` must come before either.
 
     Unless the loss is quadratic, x minimises its quadratic bound, which makes this proximal ADMM.
+    So does a `lipschitz` constant of the loss's gradient, which then stands in for the Hessian.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem, isotropic = problem, problem.curvature.isotropic
+    def __init__(self, problem: Problem, lipschitz: float | None = None) -> None:
+        self._problem, isotropic = problem, problem.curvature.isotropic or lipschitz is not None
         order = 1 if isotropic or problem.wide else problem.columns
-        self._parts = problem.blocks.derive(_System, order, not isotropic)
+        self._parts = problem.blocks.derive(_System, order, not isotropic, lipschitz)
         self.level = self._parts.derive(getattr, "level")
         # The cycle knows only the diagonal of a wide Hessian.
         self._forcing = FORCING if problem.wide and not isotropic else ONE_CYCLE
@@ -113,10 +114,13 @@ class Admm:
 class _System:
     """A block's part of the matrix for the step of x, and its edges' σ."""
 
-    def __init__(self, block: Block, order: int, uneven: bool) -> None:
+    def __init__(self, block: Block, order: int, uneven: bool, lipschitz: float | None) -> None:
         self._block = block
         self.level = Level(block.site, block.graph, block.columns, order, uneven)
-        block.loss.curve(self.level, None)
+        if lipschitz is None:
+            block.loss.curve(self.level, None)
+        else:
+            self.level.masses.fill(lipschitz)
         if block.split:
             self.level.masses += TAU
         self._sigmas = self.level.weights.reshape(-1)

@@ -1,0 +1,241 @@
+"""The search for a good stationary point of loss(X) + γ (the sum of all but the K longest jumps).
+
+ADMM proposes the edges to cut, from each start. With those fixed the problem is convex, and the
+convex solver fits it. Small moves then propose other cuts, for as long as the objective falls.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+from distsolve._solvers.certificate import Certificate, Snapped
+from distsolve._solvers.methods import minimize
+from distsolve._solvers.monitor import Monitor, Stage
+from distsolve._solvers.problem import ROUNDED_FIT, Block, Problem
+from distsolve._solvers.trimmed_admm import trimmed_admm
+from distsolve._solvers.trimmed_moves import claims, close_cheapest, is_open, shift_borders
+from distsolve._solvers.trimming import Flags, Trimming
+
+STARTS = {"both": ("data", "convex"), "data": ("data",), "convex": ("convex",)}
+# The start from the solution that the blocks hold, and what follows the last start.
+PREVIOUS, END = "previous", "end"
+# The first ρ times the mean degree. From the data, a node's edges hold it about as firmly as its
+# loss does. Any other start would be forgotten in a few steps at that ρ.
+COLD_RHO, WARM_RHO = 1.0, 30.0
+# The convex start need only show which jumps are long.
+START_GAP, START_STEPS = 1e-3, 60
+# Its γ falls by this factor, at most so often, until it leaves as many edges open as may be cut.
+START_FALL, MOST_FALLS = 2.0, 20
+# Each round of moves costs a few convex solves, and later ones gain little.
+MOST_ROUNDS = 30
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`lipschitz` makes the ADMM proximal. It is in the solver's units."""
+
+    n_cuts: int
+    init: str
+    lipschitz: float | None = None
+
+    def stage(self, start: str, rho: float = 0.0) -> Stage:
+        """With a ρ, the iterate is ADMM's own. Otherwise it is the best from before this start."""
+        return Stage(f"{start} {self.n_cuts}", rho)
+
+    def owns(self, stage: Stage | None) -> bool:
+        return stage is not None and stage.name.endswith(f" {self.n_cuts}")
+
+
+def minimize_trimmed(
+    problem: Problem, gamma: float, plan: Plan, monitor: Monitor, stage: Stage | None
+) -> None:
+    """Leave the best point found in the blocks, and its certificate with the monitor."""
+    starts, rho = STARTS[plan.init], stage.sigma if stage else 0.0
+    first = stage.name.split()[0] if stage else starts[0]
+    if first == PREVIOUS or (not stage and problem.blocks.run(getattr, "gamma")[0]):
+        starts, first = (PREVIOUS,), PREVIOUS
+    order = [*starts, END]
+    search = _Search(problem, gamma, plan, monitor, first)
+    if first != order[0]:
+        search.select()
+        search.polish()
+    for index in range(order.index(first), len(starts)):
+        search.run_admm(order[index], order[index + 1], rho)
+        search.polish()
+        rho = 0.0
+        if monitor.steps_left <= 0 or not search.has_choice:
+            break
+    search.finish()
+
+
+class _Search:
+    """Holds the best point so far, and the best that came from the current start."""
+
+    def __init__(
+        self, problem: Problem, gamma: float, plan: Plan, monitor: Monitor, start: str
+    ) -> None:
+        if problem.curvature.isotropic:
+            # Unlike the convex model, this one can fit its points to within rounding.
+            problem = replace(problem, floor=ROUNDED_FIT * problem.n_nodes)
+        self._problem, self._blocks, self._gamma = problem, problem.blocks, gamma
+        self._plan, self._monitor, self._stage = plan, monitor, plan.stage(start)
+        self._trimming = Trimming(self._blocks)
+        self._best, self._local = self._blocks.derive(_Copy), self._blocks.derive(_Copy)
+        self._least = math.inf
+        self._steps = self._cg_steps = 0
+        self.has_choice = 0 < plan.n_cuts < self._trimming.count(_every)
+
+    def run_admm(self, start: str, following: str, rho: float) -> None:
+        """Choose the cuts from this start or, given a ρ, go on from the blocks' iterate."""
+        problem, plan, first = self._problem, self._plan, self._least == math.inf
+
+        def pause(rho: float) -> None:
+            self._monitor.pause(plan.stage(start, rho)) if first else self._pause(None)
+
+        self._stage = plan.stage(start)
+        if not rho:
+            if start == "data":
+                self._blocks.run(Block.restart)
+            elif start == "convex" and self.has_choice:
+                self._solve_convex()
+            self._blocks.queue(_drop_dual, self._gamma)
+            degree = max(2 * problem.n_edges / problem.n_nodes, 1.0)
+            rho = (COLD_RHO if start == "data" else WARM_RHO) / degree
+        if self.has_choice:
+            limits = plan.lipschitz, self._monitor.steps_left, pause
+            self._count(*trimmed_admm(problem, self._trimming, plan.n_cuts, rho, *limits))
+        else:
+            self.select()
+        if first:
+            self._best.queue(_Copy.save)
+            self._stage = plan.stage(following)
+
+    def polish(self) -> None:
+        """Fit the current cuts, and make moves for as long as one lowers the objective."""
+        found = self._fit()
+        self._accept("admm", found)
+        moves = [self._reselect, self._shift, self._exchange] * self.has_choice
+        failures = 0
+        for move in moves * MOST_ROUNDS:
+            if failures == len(moves) or self._monitor.steps_left <= 0:
+                break
+            tried = move()
+            gain = self._monitor.tol * max(found.objective, found.floor)
+            if tried and tried.objective < found.objective - gain:
+                found, failures = tried, 0
+                self._accept("polish", found)
+            else:
+                failures += 1
+                self._local.queue(_Copy.restore)
+
+    def select(self) -> int:
+        return self._trimming.cut(self._plan.n_cuts, claims)
+
+    def finish(self) -> None:
+        self._best.queue(_Copy.restore)
+        self._monitor.problem = self._problem
+        self._monitor.steps_left += self._steps
+        self._monitor.check("polish", self._steps, self._cg_steps)
+
+    def _reselect(self) -> Certificate | None:
+        """Cut the longest jumps, and spend spare cuts where the dual is greatest."""
+        return self._fit() if self.select() else None
+
+    def _shift(self) -> Certificate | None:
+        for thrifty in (False, True):
+            if not shift_borders(self._blocks, thrifty):
+                return None
+            if self._trimming.count(is_open) <= self._plan.n_cuts:
+                return self._reselect()
+            self._local.queue(_Copy.restore)
+        return None
+
+    def _exchange(self) -> Certificate | None:
+        """Merge two clusters, and spend their cuts again."""
+        if not close_cheapest(self._blocks):
+            return None
+        self._fit()
+        found = self._reselect()
+        if found and shift_borders(self._blocks, True):
+            self.select()
+            found = self._fit()
+        return found
+
+    def _solve_convex(self) -> None:
+        self._blocks.queue(_uncut)
+        gamma = min(self._problem.bulk_gamma, self._gamma)
+        for _ in range(MOST_FALLS):
+            self._solve(gamma, START_GAP, min(START_STEPS, self._monitor.steps_left))
+            if self._trimming.count(is_open) >= self._plan.n_cuts:
+                return
+            gamma /= START_FALL
+
+    def _fit(self) -> Certificate:
+        return self._solve(self._gamma, self._monitor.tol, self._monitor.steps_left)
+
+    def _solve(self, gamma: float, tol: float, steps: int) -> Certificate:
+        """Solve the convex problem with the blocks' weights, and leave x snapped."""
+
+        def report(stage: str, found: Certificate, steps: int, cg_steps: int) -> None:
+            self._count(steps, cg_steps)
+
+        inner = Monitor(self._problem, tol, max(steps, 0), report, self._pause)
+        self._blocks.run(Block.restart)
+        minimize(self._problem, gamma, "ssnal", inner)
+        assert inner.certificate is not None
+        inner.certificate.snapped.queue(Snapped.adopt)
+        return inner.certificate
+
+    def _accept(self, stage: str, found: Certificate) -> None:
+        self._local.queue(_Copy.save)
+        if found.objective < self._least or self._least == math.inf:
+            self._least = found.objective
+            self._best.queue(_Copy.save)
+        self._monitor.report(stage, found, self._steps, self._cg_steps)
+        self._steps = self._cg_steps = 0
+
+    def _count(self, steps: int, cg_steps: int) -> None:
+        self._steps, self._cg_steps = self._steps + steps, self._cg_steps + cg_steps
+        self._monitor.steps_left -= steps
+
+    def _pause(self, _: Stage | None) -> None:
+        """A snapshot must be of the best point, and not of a trial."""
+        self._best.queue(_Copy.swap)
+        self._monitor.pause(self._stage)
+        self._best.queue(_Copy.swap)
+
+
+class _Copy:
+    """A block's iterate and cuts, set aside."""
+
+    NAMES = ("x", "z", "fused", "weights")
+
+    def __init__(self, block: Block) -> None:
+        self._block, arrays = block, {name: getattr(block, name) for name in self.NAMES}
+        self._arrays = {name: block.site.zeros(a.shape, a.dtype) for name, a in arrays.items()}
+        self.save()
+
+    def save(self) -> None:
+        for name, array in self._arrays.items():
+            array[:] = getattr(self._block, name)
+
+    def restore(self) -> None:
+        for name, array in self._arrays.items():
+            getattr(self._block, name)[:] = array
+
+    def swap(self) -> None:
+        for name, array in self._arrays.items():
+            self._arrays[name] = getattr(self._block, name)
+            setattr(self._block, name, array)
+
+
+def _every(block: Block) -> Flags:
+    return block.weights >= 0
+
+
+def _uncut(block: Block) -> None:
+    block.weights.fill(1.0)
+
+
+def _drop_dual(block: Block, gamma: float) -> None:
+    block.z.fill(0.0)
+    block.gamma = gamma

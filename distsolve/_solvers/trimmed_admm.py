@@ -1,0 +1,73 @@
+"""ADMM and proximal ADMM for the trimmed lasso: Algorithms 1 and 2 of Yagishita and Gotoh.
+
+The prox of the trimmed penalty leaves the K longest rows of its argument alone and shrinks the
+rest. That is the convex model's step of the dual Z, with no weight on those K edges.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from distsolve._kernels.vectors import Doubles
+from distsolve._solvers.admm import Alternation
+from distsolve._solvers.problem import Block, Problem
+from distsolve._solvers.trimming import Trimming
+from graphs.compiled import kernel
+from graphs.subgraph import Nodes
+
+# A cut holds once ρ times its jump exceeds the duals elsewhere, so a slow rise lets the cuts that
+# explain most settle first.
+GROWTH, STEPS_AT_EACH = 2.0, 8
+# The cuts have settled when the other edges' jumps, in root mean square, are this share of theirs.
+SETTLED = 1e-3
+# Beside masses of 1, float32 resolves no stiffer system.
+GREATEST_RHO = 1e7
+
+
+def trimmed_admm(
+    problem: Problem,
+    trimming: Trimming,
+    n_cuts: int,
+    rho: float,
+    lipschitz: float | None,
+    most_steps: int,
+    pause: Callable[[float], None],
+) -> tuple[int, int]:
+    """Raise ρ until the cuts settle. Returns the steps and the conjugate gradient steps."""
+    alternation, steps, cg_steps = Alternation(problem, lipschitz), 0, 0
+    while steps < most_steps:
+        pause(rho)
+        alternation.weigh(rho)
+        changes = 0
+        for _ in range(min(STEPS_AT_EACH, most_steps - steps)):
+            changes += trimming.cut(n_cuts, _pulls, rho)
+            alternation.ascend(1.0, 1.0)
+            steps, cg_steps = steps + 1, cg_steps + alternation.descend()
+        cut, kept = problem.blocks.sum(_squared_jumps)
+        closed = kept * n_cuts <= SETTLED**2 * cut * problem.n_edges
+        if (closed and not changes) or kept <= SETTLED**4 * cut or rho >= GREATEST_RHO:
+            break
+        rho *= GROWTH
+    return steps, cg_steps
+
+
+def _pulls(block: Block, rho: float) -> Doubles:
+    return _squared_pulls(block.graph.tails, block.graph.heads, block.x, block.z, rho)
+
+
+def _squared_jumps(block: Block) -> tuple[float, float]:
+    squares = block.jump_lengths() ** 2
+    squares[block.graph.n_interior :] /= 2
+    return float(squares[block.weights == 0].sum()), float(squares[block.weights > 0].sum())
+
+
+@kernel
+def _squared_pulls(tails: Nodes, heads: Nodes, x: Doubles, z: Doubles, rho: float) -> Doubles:
+    """‖Z + ρBX‖² for each edge."""
+    out = np.empty(len(tails))
+    for e in range(len(tails)):
+        total = 0.0
+        for k in range(x.shape[1]):
+            total += (z[e, k] + rho * (x[tails[e], k] - x[heads[e], k])) ** 2
+        out[e] = total
+    return out
