@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from distsolve._kernels.vectors import WIDEST
 from distsolve._models.model import Model, Samples
 from distsolve._result import Iteration
+from distsolve._solvers.monitor import Stage
 from graphs.graph import Graph
 from graphs.limits import check_solve
 from storage.budget import parse_limit
@@ -122,7 +123,7 @@ class Iterate:
 
 @dataclass(frozen=True)
 class Inputs:
-    """What to solve on, and where to `start` if there is no checkpoint."""
+    """What to solve on, and where to `start`, at what `stage`, if there is no checkpoint."""
 
     points: Points
     graph: Graph
@@ -130,6 +131,7 @@ class Inputs:
     model: Model = Model()
     samples: Samples | None = None
     start: Iterate | None = None
+    stage: Stage | None = None
 
     @property
     def shape(self) -> tuple[int, int]:

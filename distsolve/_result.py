@@ -38,7 +38,8 @@ class Iteration:
     Attributes
     ----------
     stage : str
-        ``"admm"``, ``"ama"``, ``"ssnal"``, or ``"contracted"`` for a solve on merged clusters.
+        ``"admm"``, ``"ama"``, ``"ssnal"``, ``"contracted"`` for a solve on merged clusters, or
+        ``"start"`` for an evolving model's first point.
     gamma : float
         The penalty being solved for.
     seconds : float

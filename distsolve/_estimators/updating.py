@@ -25,6 +25,7 @@ from distsolve._selection.carrying import (
 )
 from distsolve._selection.copies import row_hashes
 from distsolve._solve import run_job, solve_inputs, solve_job
+from distsolve._solvers.methods import CARRIED
 from graphs.graph import Graph
 from storage.errors import InputError
 from storage.points import Points, open_points
@@ -112,11 +113,12 @@ class Evolving(GraphEstimator):
 
         def carried() -> Inputs:
             inputs = self._modelled(data.on(graph))
-            return replace(inputs, start=carry(old, inputs, previous, options))
+            start = carry(old, inputs, previous, options)
+            return replace(inputs, start=start, stage=CARRIED if start else None)
 
         if comparable:
             start = Iterate(old.gamma, old.centroids, old.dual)
-            inputs = replace(self._modelled(data.on(old.graph)), start=start)
+            inputs = replace(self._modelled(data.on(old.graph)), start=start, stage=CARRIED)
         else:
             inputs = carried()
         # Blocks are loaded once to judge and to solve, unless the graph or an output comes between.

@@ -188,7 +188,7 @@ class Job:
             gamma / units.gamma,
             options.method,
             monitor,
-            resumed.stage if resumed else None,
+            resumed.stage if resumed else self.inputs.stage,
         )
         assert monitor.certificate is not None
         snapped = monitor.certificate.snapped

@@ -21,6 +21,8 @@ BEYOND_BULK = 10.0
 # The multiples of the natural σ at which Newton starts: after the warm-up, from the solution for a
 # nearby γ, and from that of the contracted problem. The better the start, the larger σ can be.
 COLD, WARM, SIFTED = 3.0, 10.0, 60.0
+# The iterate is a finished solution, but for other data.
+CARRIED = Stage("carried", 0.0)
 # A solution is a useful start for a γ within this factor of its own.
 NEAR = 8.0
 # Where Newton steps are cheap, more ADMM steps than these cost as much as they save.
@@ -67,6 +69,10 @@ def minimize(
         Admm(problem, stage.sigma if stage else sigma, warm).run(monitor)
     elif stage and stage.name == "ssnal":
         _newton(problem, sigma, stage.sigma, monitor, resumed=True)
+    elif stage == CARRIED and warm:
+        start = carried_start(problem, monitor)
+        if not monitor.finished:
+            _converge(problem, sigma, start, monitor)
     elif stage or not warm:
         _converge(problem, sigma, COLD, monitor, stage)
     else:
@@ -79,6 +85,12 @@ def natural_sigma(problem: Problem, gamma: float) -> float:
     low *= 1.0 if problem.curvature.isotropic else SOFTEST
     felt = min(gamma, BEYOND_BULK * problem.bulk_gamma)
     return min(max(felt * problem.mean_weight / (problem.mean_jump or 1.0), low), high)
+
+
+def carried_start(problem: Problem, monitor: Monitor) -> float:
+    """Certify the iterate as it stands, and return the multiple of the natural σ that it bears."""
+    problem.blocks.queue(Block.unfuse)
+    return max(_matching(monitor.check("start", 0, 0).gap), WARM)
 
 
 def _converge(
@@ -115,8 +127,12 @@ def _admm_while_it_pays(
     """Returns the multiple of the natural σ at which SSNAL should take over."""
     patience *= PATIENCE if isinstance(problem.norm, L2) else POLYHEDRAL_PATIENCE
     Admm(problem, sigma, warm).run(monitor, patience)
-    # SSNAL's gap falls about as 1 / σ², so this is the σ that matches ADMM's gap.
-    return 1 / math.sqrt(min(max(monitor.gap, 1e-8), 1.0))
+    return _matching(monitor.gap)
+
+
+def _matching(gap: float) -> float:
+    """SSNAL's gap falls about as 1 / σ², so this is the multiple of σ that matches a gap."""
+    return 1 / math.sqrt(min(max(gap, 1e-8), 1.0))
 
 
 def _warm_up(problem: Problem, sigma: float, monitor: Monitor) -> None:

@@ -14,19 +14,17 @@ from distsolve._solvers.admm import Admm
 from distsolve._solvers.ball import Ball, Program
 from distsolve._solvers.certificate import Certificate
 from distsolve._solvers.insensitive import certify_insensitive, loss_of, program_of
-from distsolve._solvers.methods import COLD, WARM, natural_sigma
+from distsolve._solvers.methods import COLD, WARM, carried_start, natural_sigma
 from distsolve._solvers.monitor import Monitor, Stage
 from distsolve._solvers.problem import ROUNDED_FIT, Block, Problem
 from distsolve._solvers.ssnal import ssnal
 
-# ADMM's ρ, beside masses of about 1.
+# ADMM's ρ, beside masses of about 1. Newton's is larger by the ratio of σ to the natural σ.
 RHO = 1.0
 # The engine's steps in one λ-step. Each starts from the last, so it need not be exact.
 INNER_STEPS = 3
 # ADMM's steps before Newton. Each time that Newton is stuck, it takes four times as many.
 WARM_UP_STEPS = 5
-# Newton's ρ is this multiple of σ over the natural σ.
-RHO_GROWTH = 1.0
 # Beyond this, rounding swamps the curvature 1 / ρ that is left along a flat direction.
 GREATEST_RHO = 1e9
 
@@ -40,10 +38,8 @@ def minimize_regularised(
     warm = blocks.run(getattr, "gamma")[0] > 0
     blocks.queue(Block.set_gamma, gamma)
     inner = _Monitor(problem, monitor, ball)
-    blocks.queue(Block.unfuse)
-    inner.check("start", 0, 0)
-    natural = natural_sigma(problem, gamma)
-    sigma = stage.sigma if stage and stage.name == "ssnal" else natural * (WARM if warm else COLD)
+    natural, start = natural_sigma(problem, gamma), carried_start(problem, inner)
+    sigma = stage.sigma if stage and stage.name == "ssnal" else natural * (start if warm else COLD)
     steps = 0 if warm else WARM_UP_STEPS
     while not inner.finished:
         if steps:
@@ -106,7 +102,7 @@ class _Proximal(Problem):
     natural: float = field(kw_only=True)
 
     def gauge(self, tau: float) -> None:
-        ball, rho = self.ball, min(RHO_GROWTH * tau / self.natural, GREATEST_RHO)
+        ball, rho = self.ball, min(RHO * tau / self.natural, GREATEST_RHO)
         self.blocks.queue(_pose, rho)
         factor = ball.minimize(self.blocks.derive(program_of))
         self.blocks.queue(_settle, factor, 1 / ball.slope if ball.multiplier and ball.slope else 0)
