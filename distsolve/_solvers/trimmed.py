@@ -12,7 +12,13 @@ from distsolve._solvers.methods import minimize
 from distsolve._solvers.monitor import Monitor, Stage
 from distsolve._solvers.problem import ROUNDED_FIT, Block, Problem
 from distsolve._solvers.trimmed_admm import trimmed_admm
-from distsolve._solvers.trimmed_moves import claims, close_cheapest, is_open, shift_borders
+from distsolve._solvers.trimmed_moves import (
+    absorb_small,
+    claims,
+    close_cheapest,
+    is_open,
+    shift_borders,
+)
 from distsolve._solvers.trimming import Flags, Trimming
 
 STARTS = {"both": ("data", "convex"), "data": ("data",), "convex": ("convex",)}
@@ -27,6 +33,8 @@ START_GAP, START_STEPS = 1e-3, 60
 START_FALL, MOST_FALLS = 2.0, 20
 # Each round of moves costs a few convex solves, and later ones gain little.
 MOST_ROUNDS = 30
+# A move that has not paid after this many seldom does.
+MOST_REFITS = 8
 
 
 @dataclass(frozen=True)
@@ -80,7 +88,8 @@ class _Search:
         self._plan, self._monitor, self._stage = plan, monitor, plan.stage(start)
         self._trimming = Trimming(self._blocks)
         self._best, self._local = self._blocks.derive(_Copy), self._blocks.derive(_Copy)
-        self._least = math.inf
+        # The best objective, and what a move from the local point must get below.
+        self._least = self._goal = math.inf
         self._steps = self._cg_steps = 0
         self.has_choice = 0 < plan.n_cuts < self._trimming.count(_every)
 
@@ -111,17 +120,14 @@ class _Search:
 
     def polish(self) -> None:
         """Fit the current cuts, and make moves for as long as one lowers the objective."""
-        found = self._fit()
-        self._accept("admm", found)
-        moves = [self._reselect, self._shift, self._exchange] * self.has_choice
+        self._accept("admm", self._fit())
+        moves = [self._reselect, self._shift, self._consolidate, self._exchange] * self.has_choice
         failures = 0
         for move in moves * MOST_ROUNDS:
             if failures == len(moves) or self._monitor.steps_left <= 0:
                 break
-            tried = move()
-            gain = self._monitor.tol * max(found.objective, found.floor)
-            if tried and tried.objective < found.objective - gain:
-                found, failures = tried, 0
+            if (found := move()) and found.objective < self._goal:
+                failures = 0
                 self._accept("polish", found)
             else:
                 failures += 1
@@ -141,24 +147,32 @@ class _Search:
         return self._fit() if self.select() else None
 
     def _shift(self) -> Certificate | None:
-        for thrifty in (False, True):
-            if not shift_borders(self._blocks, thrifty):
-                return None
-            if self._trimming.count(is_open) <= self._plan.n_cuts:
-                return self._reselect()
-            self._local.queue(_Copy.restore)
-        return None
+        return self._reselect() if shift_borders(self._blocks, self._within_limit) else None
 
     def _exchange(self) -> Certificate | None:
         """Merge two clusters, and spend their cuts again."""
         if not close_cheapest(self._blocks):
             return None
-        self._fit()
-        found = self._reselect()
-        if found and shift_borders(self._blocks, True):
-            self.select()
-            found = self._fit()
+        found = self._fit()
+        return self._recover(self._reselect() or found)
+
+    def _consolidate(self) -> Certificate | None:
+        """On a dense graph, stray nodes use up the cuts that a border needs to move."""
+        if not (absorb_small(self._blocks, self._problem.n_nodes) and self._within_limit()):
+            return None
+        self.select()
+        return self._recover(self._fit())
+
+    def _recover(self, found: Certificate) -> Certificate:
+        """After a move that may have lost ground, shift and fit by turns until it has paid."""
+        for _ in range(MOST_REFITS):
+            if found.objective < self._goal or not (shifted := self._shift()):
+                break
+            found = shifted
         return found
+
+    def _within_limit(self) -> bool:
+        return self._trimming.count(is_open) <= self._plan.n_cuts
 
     def _solve_convex(self) -> None:
         self._blocks.queue(_uncut)
@@ -187,6 +201,7 @@ class _Search:
 
     def _accept(self, stage: str, found: Certificate) -> None:
         self._local.queue(_Copy.save)
+        self._goal = found.objective - self._monitor.tol * max(found.objective, found.floor)
         if found.objective < self._least or self._least == math.inf:
             self._least = found.objective
             self._best.queue(_Copy.save)

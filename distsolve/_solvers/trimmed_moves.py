@@ -3,6 +3,8 @@
 Each starts from a snapped x, in which an edge is open exactly when its ends differ.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from distsolve._blocks.parts import Parts
@@ -11,9 +13,12 @@ from distsolve._kernels.vectors import Doubles
 from distsolve._solvers.certificate import Ints, Snapped, whole_clusters
 from distsolve._solvers.problem import Block
 from distsolve._solvers.trimming import Flags
+from graphs.subgraph import Nodes
 
 # A border moves by one edge a sweep, and the clusters' models go stale as it does.
 MOST_SWEEPS = 20
+# Prices this close are equal but for rounding.
+SAME_PRICE = 1e-9
 
 
 def is_open(block: Block) -> Flags:
@@ -27,20 +32,33 @@ def claims(block: Block) -> Doubles:
         return np.where(jumps > 0, jumps, -1 / np.einsum("ij,ij->i", block.z, block.z))
 
 
-def shift_borders(blocks: Parts[Block], thrifty: bool) -> bool:
+def shift_borders(blocks: Parts[Block], within_limit: Callable[[], bool]) -> bool:
     """Let nodes take a neighbour's model if it fits them better, and say whether any did.
 
-    If `thrifty`, a node must close as many edges as it opens. Moves go up and down by turns, so
-    that two neighbours never trade places.
+    Moves go up and down by turns, so that two neighbours never trade places.
     """
     for sweep in range(MOST_SWEEPS):
-        if not sum(blocks.sum(_shift, direction, thrifty) for direction in (1, -1)):
+        if not sum(_shift(blocks, direction, within_limit) for direction in (1, -1)):
             return sweep > 0
     return True
 
 
 def close_cheapest(blocks: Parts[Block]) -> bool:
     """Restore the edges between the two clusters that Ward would merge, if there are two."""
+    sizes = _cluster_sizes(blocks)
+    least = min(blocks.run(_least_cost, sizes))
+    if least < np.inf:
+        blocks.queue(_close, sizes, least)
+    return least < np.inf
+
+
+def absorb_small(blocks: Parts[Block], n_nodes: int) -> bool:
+    """Move nodes from clusters below the mean size to the nearest adjacent one above it."""
+    sizes = _cluster_sizes(blocks)
+    return blocks.sum(_absorb, sizes, n_nodes / round(blocks.sum(_n_clusters, sizes))) > 0
+
+
+def _cluster_sizes(blocks: Parts[Block]) -> Parts[Doubles]:
     snapped = blocks.derive(Snapped)
     blocks.executor.flush()
     borders = snapped.run(Snapped.border)
@@ -51,40 +69,93 @@ def close_cheapest(blocks: Parts[Block]) -> bool:
     shares = np.split(totals, np.cumsum([len(border.clusters) for border in borders[:-1]]))
     sizes = snapped.derive(_sizes, Each([b.clusters for b in borders]), Each(shares))
     blocks.executor.flush()
-    least = min(blocks.run(_least_cost, sizes))
-    if least < np.inf:
-        blocks.queue(_close, sizes, least)
-    return least < np.inf
+    return sizes
 
 
-def _shift(block: Block, direction: int, thrifty: bool) -> int:
-    graph, x, n = block.graph, block.x, block.graph.n_nodes
-    opened = is_open(block)
-    tails, heads = graph.tails[opened], graph.heads[opened]
-    rises = direction * (x.sum(axis=1)[heads] - x.sum(axis=1)[tails]) > 0
-    movers, targets = np.where(rises, tails, heads), np.where(rises, heads, tails)
-    movers, targets = movers[movers < n], targets[movers < n]
+def _uphill(block: Block, opened: Flags, heights: Doubles) -> tuple[Nodes, Nodes]:
+    """The lower and the higher end of each open edge whose lower end is an own node."""
+    tails, heads = block.graph.tails[opened], block.graph.heads[opened]
+    rises = heights[heads] > heights[tails]
+    lower, higher = np.where(rises, tails, heads), np.where(rises, heads, tails)
+    wanted = (lower < block.graph.n_nodes) & (heights[lower] < heights[higher])
+    return lower[wanted], higher[wanted]
 
-    # Each node tries the neighbour towards which its loss falls most steeply.
-    here, there = np.zeros(x.shape), np.zeros(x.shape)
-    block.loss.gradient(x, here)
-    steps = x[targets] - x[movers]
-    slopes = np.einsum("ij,ij->i", here[movers], steps) / np.linalg.norm(steps, axis=1)
-    steepest, sources = np.zeros(len(x)), np.arange(len(x))
-    np.minimum.at(steepest, movers, slopes)
-    best = slopes == steepest[movers]
+
+def _best_models(x: Doubles, movers: Nodes, targets: Nodes, costs: Doubles) -> Doubles:
+    """x, with each mover's row replaced by that of its target of least cost."""
+    least, sources = np.full(len(x), np.inf), np.arange(len(x))
+    np.minimum.at(least, movers, costs)
+    best = costs == least[movers]
     sources[movers[best]] = targets[best]
-    tried = x[sources]
-    block.loss.gradient(tried, there)
-    # The trapezoid rule is exact for a quadratic loss.
-    moves = np.einsum("ij,ij->i", here + there, tried - x)[:n] < 0
-    if thrifty:
+    return x[sources]
+
+
+def _n_clusters(block: Block, sizes: Doubles) -> float:
+    return float((1 / sizes[: block.graph.n_nodes]).sum())
+
+
+def _absorb(block: Block, sizes: Doubles, mean: float) -> int:
+    x, (movers, targets) = block.x, _uphill(block, is_open(block), (sizes >= mean).astype(float))
+    x[:] = _best_models(x, movers, targets, np.linalg.norm(x[targets] - x[movers], axis=1))
+    block.site.share(block.graph.halo, x)
+    return len(movers)
+
+
+def _shift(blocks: Parts[Block], direction: int, within_limit: Callable[[], bool]) -> bool:
+    """While the moves open too many edges, drop those that gain less than the mean for each."""
+    moves, price = blocks.derive(_Moves, direction), 0.0
+    while True:
+        count, costly, total = moves.sum(_Moves.make, price)
+        if not count or within_limit():
+            return count > 0
+        if not costly:
+            moves.run(_Moves.undo)
+            return False
+        price = max(total / costly, price) * (1 + SAME_PRICE)
+
+
+class _Moves:
+    """The nodes that a neighbour's model fits better, and what each gains for an edge it opens."""
+
+    def __init__(self, block: Block, direction: int) -> None:
+        self._block, graph, x, n = block, block.graph, block.x, block.graph.n_nodes
+        opened = is_open(block)
+        movers, targets = _uphill(block, opened, direction * x.sum(axis=1))
+
+        # Each node tries one neighbour: the step s to it gains if −⟨gradient, s⟩ / ‖s‖² is above
+        # half the loss's curvature.
+        here, there = np.zeros(x.shape), np.zeros(x.shape)
+        block.loss.gradient(x, here)
+        steps = x[targets] - x[movers]
+        slopes = np.einsum("ij,ij->i", here[movers], steps) / np.einsum("ij,ij->i", steps, steps)
+        tried = _best_models(x, movers, targets, slopes)
+        block.loss.gradient(tried, there)
+        # The trapezoid rule is exact for a quadratic loss.
+        gains = np.einsum("ij,ij->i", here + there, x - tried) / 2
+
         joined = (tried[movers] == x[targets]).all(axis=1)
-        left = sum(np.bincount(e[~opened], minlength=len(x)) for e in (graph.tails, graph.heads))
-        moves &= (np.bincount(movers[joined], minlength=len(x)) >= left)[:n]
-    x[:n][moves] = tried[:n][moves]
-    block.site.share(graph.halo, x)
-    return int(moves.sum())
+        extra = -np.bincount(movers[joined], minlength=len(x))
+        for ends in (graph.tails, graph.heads):
+            extra += np.bincount(ends[~opened], minlength=len(x))
+        nodes = np.flatnonzero(gains[:n] > 0)
+        free = np.full(len(nodes), np.inf)
+        prices = np.divide(gains[nodes], extra[nodes], out=free, where=extra[nodes] > 0)
+        kept = map(block.site.keep, (nodes, prices, x[nodes], tried[nodes]))
+        self._nodes, self._prices, self._old, self._new = kept
+
+    def make(self, price: float) -> tuple[int, int, float]:
+        """Make the moves that pay this. Counts them, and counts and sums the finite prices."""
+        made = self._prices >= price
+        self._place(np.where(made[:, None], self._new, self._old))
+        costly = self._prices[made & (self._prices < np.inf)]
+        return int(made.sum()), len(costly), float(costly.sum())
+
+    def undo(self) -> None:
+        self._place(self._old)
+
+    def _place(self, models: Doubles) -> None:
+        self._block.x[self._nodes] = models
+        self._block.site.share(self._block.graph.halo, self._block.x)
 
 
 def _sizes(snapped: Snapped, clusters: Ints, totals: Doubles) -> Doubles:
