@@ -8,6 +8,7 @@ from distsolve import __version__
 
 # The command's name for each function of graphs.datasets.
 DATASETS = {"shells": "shells", "moons": "half_moons", "unbalanced": "unbalanced_gaussians"}
+CUTS = "the trimmed model: at most K edges join different clusters"
 EXIT_STATUS = "exit status: 0 solved, 2 bad input, 3 not converged"
 
 
@@ -23,6 +24,7 @@ def build_parser() -> ArgumentParser:
         ("generate", "write a synthetic data set as a zarr array", _generate),
         ("cluster", "cluster points, into K groups or at one value of gamma", _cluster),
         ("path", "cluster points at a sequence of values of gamma", _path),
+        ("regress", "fit a linear model at each node, shared among neighbours", _regress),
         ("info", "describe points, a result store or a path store", _info),
         ("plot", "draw a result store or a path store", _plot),
     ):
@@ -50,14 +52,53 @@ def _cluster(parser: ArgumentParser) -> None:
     add = group.add_mutually_exclusive_group().add_argument
     add("--gamma", type=float, metavar="G", help="the penalty; larger fuses more")
     add("--clusters", type=_whole(1), metavar="K", help="search for a gamma that gives K clusters")
+    add("--cuts", type=_whole(0), metavar="K", help=CUTS)
     group.add_argument(
         "--min-cluster-size",
         type=_whole(1),
-        default=1,
         metavar="N",
         help="smaller clusters do not count, and their points get the label -1",
     )
+    add = parser.add_argument_group("sparse clustering", "needs --gamma").add_argument
+    add("--sparsity", type=_rate, metavar="S", help="the penalty that zeroes centres' entries")
+    add(
+        "--penalty",
+        choices=["exclusive", "group"],
+        help="choose features for each cluster, or for all at once (default: exclusive)",
+    )
+    _evolving(parser)
     _problem(parser)
+
+
+def _regress(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("model")
+    add = group.add_mutually_exclusive_group(required=True).add_argument
+    add("--gamma", type=float, metavar="G", help="the penalty; larger leaves fewer models")
+    add("--cuts", type=_whole(0), metavar="K", help=CUTS)
+    add = group.add_argument
+    add("--target", required=True, metavar="COLUMN", help="the column to predict")
+    add("--loss", choices=["squared", "logistic"], default="squared", help="(default: squared)")
+    add("--ridge", type=_rate, metavar="R", help="each node's ridge penalty (default: 0.01)")
+    add("--no-intercept", action="store_true", help="fit no intercepts")
+
+    add = parser.add_argument_group("nodes", "by default the rows, near by features").add_argument
+    add("--coordinates", type=_names, metavar="A,B", help="the columns that say where a node is")
+    add("--node-column", metavar="COLUMN", help="rows with the same value share a node")
+
+    add = parser.add_argument_group("models and predictions").add_argument
+    add("--coefficients", metavar="FILE", help="write each node's model as CSV")
+    add("--predict", metavar="INPUT", help="new rows, with the same columns; no target is needed")
+    add("--predictions", metavar="FILE", help="the CSV file for their predictions")
+    _evolving(parser)
+    _problem(parser, methods=False)
+
+
+def _evolving(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("evolving data", "needs --gamma").add_argument
+    add("--update", action="append", metavar="INPUT", help="all the data, later; may be repeated")
+    add("--threshold", type=_bound, metavar="T", help="solve again from this change (default: 0)")
+    add("--beta", type=_rate, metavar="B", help="how much residual the loss ignores (default: 0)")
+    add("--dual-norm", choices=["1", "2", "inf"], help="the norm that beta weighs (default: 1)")
 
 
 def _path(parser: ArgumentParser) -> None:
@@ -90,7 +131,7 @@ def _plot(parser: ArgumentParser) -> None:
     add("--overwrite", action="store_true", help="replace an earlier picture")
 
 
-def _problem(parser: ArgumentParser) -> None:
+def _problem(parser: ArgumentParser, methods: bool = True) -> None:
     parser.epilog = EXIT_STATUS
     parser.add_argument("input", metavar="INPUT", help="points: CSV, Parquet, .npy or zarr")
     _columns(parser)
@@ -114,9 +155,10 @@ def _problem(parser: ArgumentParser) -> None:
     add("--edges", metavar="FILE", help="use this edge list instead of nearest neighbours")
 
     add = parser.add_argument_group("solver").add_argument
-    add("--norm", choices=["1", "2", "inf"], default="2", help="the penalty's norm (default: 2)")
+    add("--norm", choices=["1", "2", "inf"], help="the penalty's norm (default: 2)")
     add("--tol", type=float, default=1e-6, help="relative duality gap to reach (default: 1e-6)")
-    add("--method", choices=["ssnal", "admm", "ama"], default="ssnal", help="(default: ssnal)")
+    if methods:
+        add("--method", choices=["ssnal", "admm", "ama"], help="(default: ssnal)")
     add("--max-iter", type=_whole(1), metavar="N", help="stop after N iterations")
     add("--blocks", type=_whole(1), metavar="N", help="number of blocks (default: one a thread)")
 
@@ -131,7 +173,7 @@ def _columns(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("tables", "by default told from the file").add_argument
     add(
         "--columns",
-        type=lambda text: [name.strip() for name in text.split(",")],
+        type=_names,
         metavar="A,B",
         help="columns to use, by name or by index from 0 (default: numbers that are not ids)",
     )
@@ -160,6 +202,14 @@ def _rate(text: str) -> float:
     except ValueError:
         pass
     raise ArgumentTypeError(f"expected a finite number, 0 or more, not {text!r}")
+
+
+def _bound(text: str) -> float:
+    return math.inf if text == "inf" else _rate(text)
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
 
 
 def _numbers(text: str) -> list[float]:

@@ -1,40 +1,96 @@
 """``distsolve cluster``."""
 
 from argparse import Namespace
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+import distsolve
 from distsolve._cli.job import run_job
 from distsolve._cli.labels import write_labels
+from distsolve._cli.models import check_model, configured, evolving_parameters, is_evolving, outcome
 from distsolve._cli.progress import Progress
 from distsolve._cli.report import Report
+from distsolve._cli.table import read_points
+from distsolve._cli.updates import follow
 from distsolve._options import Options
 from distsolve._result import Result
 from distsolve._selection.clustering import STRAY, cluster
 from distsolve._selection.search import Request
 from graphs.graph import Graph
+from storage.errors import InputError
 from storage.points import Points
+
+# The text summary lists the features of this many clusters. The JSON has them all.
+LISTED_CLUSTERS = 30
 
 
 def run(args: Namespace, progress: Progress) -> Report:
-    request = Request(args.gamma, args.clusters, args.min_cluster_size)
+    check_model(args)
+    request = Request(args.gamma, args.clusters, args.min_cluster_size or 1)
+    kind, parameters = _estimator(args)
+    tables: list[Points] = []
+    more: dict[str, Any] = {}
 
-    def solver(points: Points, graph: Graph, **options: Any) -> Result:
-        return cluster(points, graph, request, Options(**options))
+    def read() -> Points:
+        tables.append(first := read_points(args.input, args, progress))
+        tables.extend(_read_update(source, first, args, progress) for source in args.update or ())
+        return first
 
-    job = run_job(args, progress, [], solver)
+    def solver(points: Points, graph: Graph | None, **options: Any) -> Result:
+        if kind is None:
+            assert graph is not None
+            return cluster(points, graph, request, Options(**options))
+        model = configured(kind, options, **parameters, n_neighbors=args.neighbors, phi=args.phi)
+        fit = partial(model.fit, points, graph=graph)
+        if args.update:
+            updates = [partial(model.update, table) for table in tables[1:]]
+            more.update(follow(model, [fit, *updates], args, progress))
+        else:
+            fit()
+        if args.sparsity is not None:
+            more.update(_cluster_features(model, points))
+        return model.result_
+
+    job = replace(run_job(args, progress, [], solver, read), points=tables[-1])
     result = job.answer
     if args.labels:
         write_labels(args.labels, ["label"], [result.labels], job.replace_labels, job.points.ids)
-    asked = {} if args.clusters is None else {"n_clusters_asked": args.clusters}
+    if args.clusters is not None:
+        more["n_clusters_asked"] = args.clusters
     if request.min_cluster_size > 1:
-        asked["n_strays"] = int(np.count_nonzero(np.asarray(result.labels) == STRAY))
-    return job.report(
-        result.converged,
-        gamma=result.gamma,
-        n_clusters=result.n_clusters,
-        **asked,
-        objective=result.objective,
-        gap=result.gap,
-    )
+        more["n_strays"] = int(np.count_nonzero(np.asarray(result.labels) == STRAY))
+    report = job.report(result.converged, **outcome(result, args.cuts), **more)
+    return report if args.sparsity is None else replace(report, most_rows=LISTED_CLUSTERS)
+
+
+def _estimator(args: Namespace) -> tuple[Any, dict[str, Any]]:
+    """Its class and parameters. Plain clustering has none, and so needs no scikit-learn."""
+    if args.sparsity is not None:
+        parameters = {"gamma": args.gamma, "sparsity": args.sparsity, "penalty": args.penalty}
+        return distsolve.SparseConvexClustering, parameters
+    if args.cuts is not None:
+        return distsolve.TrimmedClustering, {"n_cuts": args.cuts}
+    if is_evolving(args):
+        return distsolve.EvolvingClustering, {"gamma": args.gamma, **evolving_parameters(args)}
+    return None, {}
+
+
+def _read_update(source: str, first: Points, args: Namespace, progress: Progress) -> Points:
+    points = read_points(source, args, progress, columns=first.columns or args.columns)
+    if points.shape[1] != first.shape[1]:
+        raise InputError(
+            f"{source} has {points.shape[1]} column(s), but {args.input} has {first.shape[1]}"
+        )
+    return points
+
+
+def _cluster_features(model: Any, points: Points) -> dict[str, list[Any]]:
+    names = points.columns or range(points.shape[1])
+    return {
+        "cluster": list(range(model.n_clusters_)),
+        "size": np.bincount(model.labels_).tolist(),
+        "features": [tuple(names[i] for i in used) for used in model.cluster_features_],
+    }

@@ -11,6 +11,7 @@ from distsolve._jobs.journal import GRAPH, LEAST_SECONDS
 from distsolve._options import Options
 from distsolve._selection.clustering import neighbor_graph
 from graphs.graph import Graph, open_stored
+from graphs.neighbors import knn_graph
 from storage.checkpoints import Checkpoint
 from storage.chunks import create_group
 from storage.edges import write_edge_arrays
@@ -32,7 +33,8 @@ def neighbor_options(args: Namespace) -> dict[str, Any]:
             "--edges gives the graph and its weights, so it cannot go with "
             "--neighbors, --phi, --connect or --approximate"
         )
-    return given
+    # The trimmed models ignore weights, unless they underflow to 0.
+    return given if getattr(args, "cuts", None) is None else given | {"phi": 0.0}
 
 
 def listed_graph(args: Namespace, n: int) -> Graph:
@@ -55,7 +57,10 @@ def flagged_graph(
 
     progress.stage(f"finding neighbours among {n:,} points in {d} dimension(s)")
     started = time.monotonic()
-    graph = neighbor_graph(points, resources, **options)
+    if args.command == "regress":  # Nodes at one place may differ, so they are not tied.
+        graph = knn_graph(points, **options, **resources.resources)
+    else:
+        graph = neighbor_graph(points, resources, **options)
 
     def write(folder: Path) -> None:
         write_edge_arrays(folder, graph.edges, graph.weights)

@@ -6,6 +6,7 @@ from typing import Any
 
 import zarr
 
+from distsolve._cli.models import stationarity
 from distsolve._cli.progress import Progress
 from distsolve._cli.report import Report
 from distsolve._cli.table import point_facts, read_points
@@ -30,18 +31,34 @@ def _store_facts(root: zarr.Group) -> dict[str, Any]:
     # Opening an array checks that its chunks are there, without reading them.
     shapes = {name: member_array(root, name).shape for name in root.array_keys()}
     facts: dict[str, Any]
+    job = attributes.get("job", {})
+    model = job.get("model")
     if attributes["kind"] == results.PATH:
         steps = read_steps(root)
         facts = {name: [getattr(step, name) for step in steps] for name in PER_STEP}
         if steps:
             facts |= {name: getattr(steps[0], name) for name in SETTINGS}
             facts["n_features"] = steps[0].centres.shape[1]
+        if model and "n_cuts" in model:
+            model = {name: value for name, value in model.items() if name != "n_cuts"}
+            facts["n_cuts"] = [each["n_cuts"] for each in job["models"]]
+            for name in ("feasible", "stationarity"):
+                facts[name] = [stationarity(step.kkt)[name] for step in steps]
+            del facts["gap"]
     else:
         fields = read_fields(root)
         facts = {name: fields[name] for name in (*PER_STEP, *SETTINGS)}
         facts |= {"kkt": asdict(fields["kkt"]), "n_features": shapes["centroids"][1]}
+        if model and "n_cuts" in model:
+            facts |= stationarity(fields["kkt"])
+            del facts["gap"], facts["kkt"]
+    if model and model.get("intercept") and "n_features" in facts:
+        facts["n_features"] -= 1
+    if model and model.get("weights"):
+        model["weights"] = tuple(model["weights"])
     return {
         "kind": attributes["kind"],
+        **({"model": model} if model else {}),
         "format_version": attributes["format_version"],
         "converged": attributes["certificate"]["converged"],
         **facts,

@@ -1,4 +1,4 @@
-"""What ``cluster`` and ``path`` share: the checks, the graph, the client and the timing."""
+"""What the commands that solve share: the checks, the graph, the client and the timing."""
 
 import time
 from argparse import Namespace
@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 from distsolve._cli.graph import flagged_graph, listed_graph, neighbor_options
-from distsolve._cli.labels import check_labels
+from distsolve._cli.labels import check_labels, csv_outputs
 from distsolve._cli.progress import Progress
 from distsolve._cli.report import Report, Status
 from distsolve._cli.table import point_facts, read_points
@@ -54,13 +54,21 @@ class Job(Generic[Answer]):
 
 
 def run_job(
-    args: Namespace, progress: Progress, gammas: Sequence[float], solver: Callable[..., Answer]
+    args: Namespace,
+    progress: Progress,
+    gammas: Sequence[float],
+    solver: Callable[..., Answer],
+    read: Callable[[], Points] | None = None,
 ) -> Job[Answer]:
-    """Check all that is cheap to check, then call ``solver(points, graph, **options)``."""
+    """Check all that is cheap to check, then call ``solver(points, graph, **options)``.
+
+    `read` gives the points in place of the input's. With updates to follow and no edge list, the
+    graph is None: the estimator builds it, so that it can do so again.
+    """
     options = {
-        "norm": float(args.norm),
+        "norm": float(args.norm or 2),
         "tol": args.tol,
-        "method": args.method,
+        "method": getattr(args, "method", None) or "ssnal",
         "max_iter": args.max_iter,
         "n_blocks": args.blocks,
         "memory_limit": args.memory_limit,
@@ -73,14 +81,18 @@ def run_job(
     Options(**options)
     for gamma in gammas:
         check_gamma(gamma)
+    updates: list[str] = getattr(args, "update", None) or []
     neighbor_options(args)
-    inputs = [path for path in (args.input, args.edges, args.scheduler_file) if path is not None]
+    sources = args.input, args.edges, args.scheduler_file, getattr(args, "predict", None), *updates
+    inputs = [path for path in sources if path is not None]
     checkpoint = claim_output(args.out, args.overwrite, args.resume, inputs)
     # A job that is resumed after it ended writes its own labels again.
     replace_labels = args.overwrite or (args.resume and absolute(args.out).exists())
-    check_labels(args.labels, args.out, replace_labels, inputs)
+    for flag, path in csv_outputs(args).items():
+        check_labels(path, args.out, replace_labels, inputs, flag)
+        inputs.append(path)
 
-    points = read_points(args.input, args, progress)
+    points = read() if read else read_points(args.input, args, progress)
     n = points.shape[0]
     if limit := parse_limit(args.memory_limit):
         # Before the graph, which may take hours, is built for nothing.
@@ -91,7 +103,7 @@ def run_job(
     graph_seconds = time.perf_counter() - started
 
     with dask_client(args, progress) as client:
-        if graph is None:
+        if graph is None and not updates:
             # The solve would refuse these too, but only once the graph had been built.
             fewest = fewest_edges(n, args.neighbors or DEFAULT_NEIGHBORS)
             steps = (args.steps or len(gammas) or 1) if args.command == "path" else 0
@@ -100,7 +112,8 @@ def run_job(
             started = time.perf_counter()
             graph = flagged_graph(args, points, checkpoint, resources, progress)
             graph_seconds = time.perf_counter() - started
-        progress.stage(f"solving on {len(graph.edges):,} edges")
+        progress.stage("solving" if graph is None else f"solving on {len(graph.edges):,} edges")
+        progress.convex = getattr(args, "cuts", None) is None
         started = time.perf_counter()
         answer = solver(points, graph, **options, client=client, callback=progress.iteration)
         solve_seconds = time.perf_counter() - started

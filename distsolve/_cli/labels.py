@@ -1,8 +1,11 @@
-"""The CSV file that ``--labels`` writes."""
+"""The CSV files that ``--labels``, ``--coefficients`` and ``--predictions`` write."""
 
 import re
-from collections.abc import Iterable, Sequence
+from argparse import Namespace
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
+
+import numpy as np
 
 from storage.errors import InputError
 from storage.ids import Ids
@@ -16,19 +19,27 @@ FORMULA = re.compile(r"(?!-\d+(\.\d+)?\Z)(\s*[-=+@＝＋－＠]|[\t\r\n])")
 NEEDS_QUOTES = re.compile(r'[",;\t\r\n]|\AID')
 
 
-def check_labels(path: str | None, out: str, overwrite: bool, inputs: Sequence[str] = ()) -> None:
+def csv_outputs(args: Namespace) -> dict[str, str]:
+    """The files asked for, by their flags."""
+    paths = {name: getattr(args, name, None) for name in ("labels", "coefficients", "predictions")}
+    return {f"--{name}": path for name, path in paths.items() if path is not None}
+
+
+def check_labels(
+    path: str | None, out: str, overwrite: bool, inputs: Sequence[str] = (), flag: str = "--labels"
+) -> None:
     if path is None:
         return
     for other in (out, *inputs):
         if absolute(path).is_relative_to(absolute(other)):
-            raise InputError(f"--labels {path} would be written over or inside {other}")
+            raise InputError(f"{flag} {path} would be written over or inside {other}")
     check_destination(path, overwrite, file_objection)
 
 
 def write_labels(
     path: str, names: Sequence[str], columns: Sequence[Any], overwrite: bool, ids: Ids | None = None
 ) -> None:
-    """One row for each point: its ids if it has any, then its label in each of the columns."""
+    """One row for each point: its ids if it has any, then its values in arrays of 1 or 2 axes."""
     count = len(columns[0])
     batches: Iterable[list[list[str]]] = ids or ([] for _ in range(0, count, BATCH_ROWS))
     titles = [f"input_{name}" if name in names else name for name in (ids.names if ids else ())]
@@ -43,7 +54,9 @@ def write_labels(
         for texts in batches:
             stop = start + (len(texts[0]) if texts else BATCH_ROWS)
             fields: list[Iterable[str]] = [map(_field, column) for column in texts]
-            fields += [map(str, column[start:stop].tolist()) for column in columns]
+            for block in (np.asarray(column[start:stop]) for column in columns):
+                show: Callable[[Any], str] = _field if block.dtype == object else str
+                fields += [map(show, values) for values in np.atleast_2d(block.T).tolist()]
             file.writelines(",".join(row) + "\n" for row in zip(*fields, strict=True))
             start = stop
 

@@ -2,6 +2,7 @@
 
 import warnings
 from argparse import Namespace
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -33,11 +34,13 @@ def run(args: Namespace, progress: Progress) -> Report:
     file_format = _check_output(args)
     answer = open_result(args.store)
     kind = _kind(args, answer)
+    model = stored_identity(args.store).get("model") or {}
+    _check_model(args, kind, model)
     step = None
     if isinstance(answer, ClusterPath) and (kind != "convergence" or args.step is not None):
         step = step_number(checked_path(answer), args.step)
     progress.stage(f"drawing the {kind}")
-    points, origin = _points(args, answer, progress) if kind in WITH_POINTS else (None, None)
+    points, origin = _points(args, answer, model, progress) if kind in WITH_POINTS else (None, None)
 
     # A figure that pyplot does not know needs no display, and leaves nothing behind.
     figure: Any = Figure(**FIGURE)
@@ -45,13 +48,15 @@ def run(args: Namespace, progress: Progress) -> Report:
     if isinstance(answer, ClusterPath) and step is not None:
         one = answer._steps[step]
     if kind == "clusters":
-        plot_clusters(one, points, ax=figure)
+        axes = plot_clusters(one, points, ax=figure)
     elif kind == "convergence":
-        plot_convergence(one, ax=figure)
+        axes = plot_convergence(one, ax=figure)
     elif kind == "path":
-        plot_path(checked_path(answer), points, step=step, ax=figure)
+        axes = plot_path(checked_path(answer), points, step=step, ax=figure)
     else:
-        plot_dendrogram(checked_path(answer), step=step, ax=figure)
+        axes = plot_dendrogram(checked_path(answer), step=step, ax=figure)
+    if origin == "coefficients":
+        axes.set_title(f"{axes.get_title()}\neach node at its model's coefficients")
     with staged(args.out, args.overwrite, file_objection) as new:
         figure.savefig(new, format=file_format, dpi=DOTS_PER_INCH)
     return Report({"kind": kind, "step": step, "points": origin, "out": args.out})
@@ -84,14 +89,28 @@ def _kind(args: Namespace, answer: Result | ClusterPath) -> str:
     return kind
 
 
-def _points(args: Namespace, answer: Result | ClusterPath, progress: Progress) -> tuple[Any, str]:
+def _check_model(args: Namespace, kind: str, model: Mapping[str, Any]) -> None:
+    if "n_cuts" in model and kind in ("convergence", "dendrogram"):
+        lacking = "no duality gap" if kind == "convergence" else "one gamma at every step"
+        raise InputError(f"{args.store} holds {model['name']}, which has {lacking}, so no {kind}")
+    if "ridge" in model and kind == "path" and args.points is not None:
+        raise InputError(
+            f"the tracks of {model['name']} are its coefficients', so leave out --points, or "
+            "draw the nodes with --kind clusters"
+        )
+
+
+def _points(
+    args: Namespace, answer: Result | ClusterPath, model: Mapping[str, Any], progress: Progress
+) -> tuple[Any, str]:
     """The points, or the nearest thing to them that the store holds, and which of those it is."""
     if args.points is not None:
         return read_points(args.points, args, progress), "given"
     first = answer if isinstance(answer, Result) else in_order(answer)[0].to_result(answer.graph)
+    if "ridge" in model:
+        return first.centroids, "coefficients"
     # A store has only a hash of the sample weights, and the dual would have to be divided by them.
-    job = stored_identity(args.store)
-    if first.dual is not None and not (job.get("sample_weight") or job.get("model")):
+    if first.dual is not None and not (model or stored_identity(args.store).get("sample_weight")):
         if not first.converged:
             warnings.warn(
                 "the solve did not converge, so the points recovered from it may be far off; "

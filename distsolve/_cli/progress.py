@@ -19,6 +19,8 @@ class Progress:
 
     def __init__(self) -> None:
         self._warned: set[str] = set()
+        # If not, there is no gap to show.
+        self.convex = True
 
     def stage(self, text: str) -> None:
         """Announce the work that starts now."""
@@ -46,7 +48,7 @@ class LogProgress(Progress):
     def iteration(self, line: "Iteration") -> None:
         if line.gamma != self._gamma or time.monotonic() - self._logged_at >= LOG_INTERVAL_SECONDS:
             self._gamma = line.gamma
-            self.stage(_describe(line))
+            self.stage(_describe(line, self.convex))
 
 
 class LiveProgress(Progress):
@@ -70,7 +72,7 @@ class LiveProgress(Progress):
         self.display.update(self._task, description=text, refresh=True)
 
     def iteration(self, line: "Iteration") -> None:
-        self.display.update(self._task, description=_describe(line))
+        self.display.update(self._task, description=_describe(line, self.convex))
 
 
 @contextmanager
@@ -84,7 +86,6 @@ def show_progress(quiet: bool) -> Iterator[Progress]:
         yield progress
 
 
-def _describe(line: "Iteration") -> str:
-    return (
-        f"gamma {line.gamma:.6g}  {line.stage}  objective {line.objective:.9g}  gap {line.gap:.1e}"
-    )
+def _describe(line: "Iteration", convex: bool) -> str:
+    text = f"gamma {line.gamma:.6g}  {line.stage}  objective {line.objective:.9g}"
+    return f"{text}  gap {line.gap:.1e}" if convex else text

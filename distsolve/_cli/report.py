@@ -22,6 +22,7 @@ class Report:
 
     facts: Mapping[str, Any]
     status: Status = Status.OK
+    most_rows: int | None = None
 
     def as_json(self) -> str:
         from storage.results import strict_json
@@ -36,21 +37,25 @@ class Report:
         width = max(map(len, single))
         lines = [f"{name:<{width}}  {_show(self.facts[name])}" for name in single]
         if table:
-            columns = [_aligned([name, *map(_show, values)]) for name, values in table.items()]
-            lines += ["", *("  ".join(row) for row in zip(*columns, strict=True))]
+            columns = [_aligned(name, values[: self.most_rows]) for name, values in table.items()]
+            lines += ["", *("  ".join(row).rstrip() for row in zip(*columns, strict=True))]
+            if more := len(next(iter(table.values()))) - (len(columns[0]) - 1):
+                lines.append(f"and {more:,} more, which --json lists")
         return "\n".join(lines)
 
 
-def _aligned(cells: Sequence[str]) -> list[str]:
+def _aligned(name: str, values: Sequence[Any]) -> list[str]:
+    cells = [name, *map(_show, values)]
+    pad = str.ljust if any(isinstance(value, str | tuple) for value in values) else str.rjust
     width = max(map(len, cells))
-    return [cell.rjust(width) for cell in cells]
+    return [pad(cell, width) for cell in cells]
 
 
 def _show(value: Any) -> str:
     if isinstance(value, Mapping):
         return ", ".join(f"{name}={_show(item)}" for name, item in value.items()) or "-"
     if isinstance(value, tuple):
-        return ", ".join(map(_show, value))
+        return ", ".join(map(_show, value)) or "-"
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, float):

@@ -4,6 +4,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
 
+from distsolve._cli.labels import csv_outputs
 from distsolve._cli.progress import Progress
 from storage.points import Points, open_points
 
@@ -11,18 +12,23 @@ from storage.points import Points, open_points
 NAMED_COLUMNS = 12
 
 
-def read_points(source: str, args: Namespace, progress: Progress) -> Points:
-    points = open_points(
-        source,
-        columns=args.columns,
-        id_columns=args.id_column,
-        keep_ids=bool(getattr(args, "labels", None)),
-        encoding=args.encoding,
-        decimal=args.decimal,
-        header_line=args.header_line,
-        memory_limit=getattr(args, "memory_limit", None),
-        scratch=getattr(args, "scratch", None),
-    )
+def open_table(source: str, args: Namespace, **choice: Any) -> Points:
+    """`choice` has arguments of `open_points` that take the place of the flags."""
+    flagged = {
+        "columns": args.columns,
+        "id_columns": args.id_column,
+        "keep_ids": bool(csv_outputs(args)),
+        "encoding": args.encoding,
+        "decimal": args.decimal,
+        "header_line": args.header_line,
+        "memory_limit": getattr(args, "memory_limit", None),
+        "scratch": getattr(args, "scratch", None),
+    }
+    return open_points(source, **flagged | choice)
+
+
+def read_points(source: str, args: Namespace, progress: Progress, **choice: Any) -> Points:
+    points = open_table(source, args, **choice)
     n, d = points.shape
     used = f": {_listed(points.columns)}" if points.columns else ""
     progress.stage(f"using {n:,} rows and {d:,} column(s){used}")

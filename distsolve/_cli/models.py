@@ -1,0 +1,83 @@
+"""The model that the flags choose, and what is said of its fit. This imports no estimator."""
+
+from argparse import Namespace
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from distsolve._result import KKTResiduals, Result
+from storage.errors import InputError
+
+if TYPE_CHECKING:
+    from distsolve._estimators.base import GraphEstimator
+
+Estimator = TypeVar("Estimator", bound="GraphEstimator")
+
+SEARCH = "only plain convex clustering has that choice"
+ONE_MODEL = "they choose different models"
+SQUARED = "that model has only the squared loss"
+REBUILT = "an update's graph is rebuilt from --neighbors and --phi alone"
+# Flags, those that none of them can go with, and why.
+CLASHES = (
+    ("sparsity", "cuts beta update", ONE_MODEL),
+    ("cuts", "beta update", ONE_MODEL),
+    ("sparsity cuts beta update", "clusters min-cluster-size method", SEARCH),
+    ("cuts", "phi norm", "the trimmed model ignores weights, and has only the 2-norm"),
+    ("update", "connect approximate", REBUILT),
+)
+# A flag, and those of which it needs one.
+NEEDS = {
+    "sparsity": "gamma",
+    "penalty": "sparsity",
+    "beta": "gamma",
+    "update": "gamma",
+    "dual-norm": "beta",
+    "threshold": "update",
+    "predict": "predictions",
+    "predictions": "predict",
+    "node-column": "coordinates edges",
+}
+
+
+def check_model(args: Namespace) -> None:
+    def given(flags: str) -> list[str]:
+        values = {flag: getattr(args, flag.replace("-", "_"), None) for flag in flags.split()}
+        return [f"--{flag}" for flag, v in values.items() if v is not None and v is not False]
+
+    for flags, others, reason in CLASHES:
+        if given(flags) and given(others):
+            raise InputError(f"{given(flags)[0]} cannot go with {given(others)[0]}: {reason}")
+    if getattr(args, "loss", None) == "logistic" and (found := given("cuts beta update")):
+        raise InputError(f"{found[0]} cannot go with --loss logistic: {SQUARED}")
+    for flag, others in NEEDS.items():
+        if given(flag) and not given(others):
+            raise InputError(f"--{flag} needs --{' or --'.join(others.split())}")
+
+
+def is_evolving(args: Namespace) -> bool:
+    return args.beta is not None or args.update is not None
+
+
+def evolving_parameters(args: Namespace) -> dict[str, Any]:
+    return {"beta": args.beta, "threshold": args.threshold, "s": float(args.dual_norm or 1)}
+
+
+def configured(kind: type[Estimator], options: Mapping[str, Any], **parameters: Any) -> Estimator:
+    """An estimator that solves with these options. A parameter that is None keeps its default."""
+    estimator = kind()
+    known, given = estimator.get_params(), {**options, **parameters}
+    estimator.set_params(**{k: v for k, v in given.items() if k in known and v is not None})
+    estimator._more_options = {k: v for k, v in options.items() if k not in known}
+    return estimator
+
+
+def outcome(result: Result, cuts: int | None) -> dict[str, Any]:
+    """The answer and its certificate. A trimmed model has no gap."""
+    facts = {"gamma": result.gamma, "n_clusters": result.n_clusters, "objective": result.objective}
+    if cuts is None:
+        return facts | {"gap": result.gap}
+    return facts | {"n_cuts": cuts, **stationarity(result.kkt)}
+
+
+def stationarity(kkt: KKTResiduals) -> dict[str, Any]:
+    """What a trimmed model records in the place of residuals."""
+    return {"feasible": bool(kkt.primal == 0), "stationarity": kkt.optimality}
