@@ -1,6 +1,6 @@
 """Network lasso: house prices against one global model, and speed against two yardsticks.
 
-houses    Sacramento sales, after Hallac, Leskovec and Boyd. Needs --houses FILE.
+houses    Sacramento sales, predicted on held-out rows. Needs --houses FILE.
 scale     200,000 nodes with 5 coefficients, beside convex clustering on the same graph.
 clarabel  10,000 nodes, beside Clarabel through CVXPY.
 """
