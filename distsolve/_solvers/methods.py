@@ -45,7 +45,7 @@ def minimize(
 
     A `stage` says that the iterate is for this γ, and where the solver was.
     """
-    blocks = problem.blocks
+    blocks, stage = problem.blocks, vetted(problem, gamma, stage)
     last_gamma = blocks.run(_gamma)[0]
     if 0 < last_gamma < gamma and all(blocks.run(_all_fused)):
         # Nothing is left to fuse, and a dual that proved so still does inside larger balls.
@@ -69,7 +69,7 @@ def minimize(
         Admm(problem, stage.sigma if stage else sigma, warm).run(monitor)
     elif stage and stage.name == "ssnal":
         _newton(problem, sigma, stage.sigma, monitor, resumed=True)
-    elif stage == CARRIED and warm:
+    elif stage == CARRIED:
         start = carried_start(problem, monitor)
         if not monitor.finished:
             _converge(problem, sigma, start, monitor)
@@ -85,6 +85,17 @@ def natural_sigma(problem: Problem, gamma: float) -> float:
     low *= 1.0 if problem.curvature.isotropic else SOFTEST
     felt = min(gamma, BEYOND_BULK * problem.bulk_gamma)
     return min(max(felt * problem.mean_weight / (problem.mean_jump or 1.0), low), high)
+
+
+def vetted(problem: Problem, gamma: float, stage: Stage | None) -> Stage | None:
+    """Drop a carried iterate if its γ is far, or if the loss's own start is the solution."""
+    if stage != CARRIED:
+        return stage
+    last_gamma = problem.blocks.run(_gamma)[0]
+    if gamma * problem.mean_jump > 0 and last_gamma / NEAR <= gamma <= last_gamma * NEAR:
+        return stage
+    problem.blocks.run(Block.restart)
+    return None
 
 
 def carried_start(problem: Problem, monitor: Monitor) -> float:

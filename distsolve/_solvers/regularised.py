@@ -14,7 +14,7 @@ from distsolve._solvers.admm import Admm
 from distsolve._solvers.ball import Ball, Program
 from distsolve._solvers.certificate import Certificate
 from distsolve._solvers.insensitive import certify_insensitive, loss_of, program_of
-from distsolve._solvers.methods import COLD, WARM, carried_start, natural_sigma
+from distsolve._solvers.methods import COLD, WARM, carried_start, natural_sigma, vetted
 from distsolve._solvers.monitor import Monitor, Stage
 from distsolve._solvers.problem import ROUNDED_FIT, Block, Problem
 from distsolve._solvers.ssnal import ssnal
@@ -33,7 +33,7 @@ def minimize_regularised(
     problem: Problem, s: float, gamma: float, monitor: Monitor, stage: Stage | None
 ) -> None:
     """Solve until the monitor is satisfied, from the blocks' iterate if they have one."""
-    blocks = problem.blocks
+    blocks, stage = problem.blocks, vetted(problem, gamma, stage)
     problem, ball = prepared(problem, s)
     warm = blocks.run(getattr, "gamma")[0] > 0
     blocks.queue(Block.set_gamma, gamma)
