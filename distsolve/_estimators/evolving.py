@@ -8,6 +8,7 @@ from sklearn.base import RegressorMixin
 from distsolve._estimators.base import is_graph
 from distsolve._estimators.clusterer import Clusterer
 from distsolve._estimators.network import NodeModels, Places
+from distsolve._estimators.scoring import PlacedScore
 from distsolve._estimators.updating import Evolving, Snapshot
 from distsolve._kernels.vectors import Doubles
 from distsolve._options import Inputs, Options
@@ -131,7 +132,7 @@ class EvolvingClustering(Evolving, Clusterer):
         return Snapshot(points, on)
 
 
-class EvolvingNetworkLasso(RegressorMixin, Evolving, NodeModels):
+class EvolvingNetworkLasso(PlacedScore, RegressorMixin, Evolving, NodeModels):
     """`NetworkLasso` with the squared loss, following changing data as `EvolvingClustering` does.
 
     The loss is taken at X − E, where the shifts E of all coefficients and intercepts together have

@@ -12,6 +12,7 @@ from sklearn.base import RegressorMixin
 from distsolve._estimators.base import GraphEstimator
 from distsolve._estimators.clusterer import Clusterer
 from distsolve._estimators.network import NodeModels, Places
+from distsolve._estimators.scoring import PlacedScore
 from distsolve._kernels.vectors import Doubles
 from distsolve._models.thresholds import clustering_threshold, regression_threshold
 from distsolve._models.trimmed import Trimmed, TrimmedRegression
@@ -160,7 +161,7 @@ class TrimmedClustering(TrimmedEstimator, Clusterer):
         return replace(inputs, model=model), clustering_threshold(points)
 
 
-class NetworkTrimmedLasso(RegressorMixin, TrimmedEstimator, NodeModels):
+class NetworkTrimmedLasso(PlacedScore, RegressorMixin, TrimmedEstimator, NodeModels):
     """A ridge regression at each node of a graph, with the models differing along few edges.
 
     The loss is that of `NetworkLasso`, and the penalty that of `TrimmedClustering`.
