@@ -19,8 +19,9 @@ from distsolve import EvolvingClustering, EvolvingNetworkLasso, Graph
 
 GAMMAS, FUSED = (0.5, 5.0), 50.0
 MOVED_SHARE = 0.01
-# The deviation of each coordinate's move, in median lengths of an edge: slight, and large.
-SLIGHT, LARGE = 0.1, 1.0
+# The deviation of each coordinate's move, in median lengths of an edge. After a tiny one, the old
+# solution may still be within the tolerance.
+TINY, SLIGHT, LARGE = 0.1, 0.3, 1.0
 # The paper's noise, and its ridge, which halving the whole objective leaves as it is.
 NOISE, RIDGE = 0.1, 5.0
 # For each s, a β that lets every entry of the shift be about this large.
@@ -37,12 +38,13 @@ def speed(report: bench.Report, n: int, repeats: int) -> None:
     spacing = np.median(np.linalg.norm(np.subtract(*points[graph.edges.T]), axis=1))
     moves, ratios, gaps = spacing * rng.normal(size=(len(rows), 3)), {}, []
     for gamma in (*GAMMAS, FUSED):
-        settings = {"gamma": gamma, "n_neighbors": bench.NEIGHBORS, "phi": bench.PHI}
-        first = EvolvingClustering(**settings).fit(points)
-        for size, given in ((SLIGHT, first.graph_), (LARGE, first.graph_), (SLIGHT, None)):
+        settings: dict[str, Any] = {"n_neighbors": bench.NEIGHBORS, "phi": bench.PHI}
+        first = EvolvingClustering(gamma, **settings).fit(points)
+        same = [(size, first.graph_) for size in (TINY, SLIGHT, LARGE)]
+        for size, given in (*same, (SLIGHT, None)):
             later = points.copy()
             later[rows] += size * moves
-            fit = partial(distsolve.ConvexClustering(**settings).fit, later, graph=given)
+            fit = partial(distsolve.ConvexClustering(gamma, **settings).fit, later, graph=given)
             cold_seconds, cold = bench.timed(fit, repeats)
             seconds, model = bench.timed(partial(updated, first, later, given), repeats)
             gaps.append(bench.verified_gap(later, model.result_))

@@ -74,8 +74,7 @@ class Evolving(GraphEstimator):
         try:
             yield
         except BaseException:
-            vars(self).clear()
-            vars(self).update(before)
+            self.__dict__ = before
             raise
 
     def _read_again(self, X: Any) -> Points:

@@ -53,7 +53,7 @@ class Ball:
     """Keeps its `multiplier` from one program to the next, with the `slope` of the last."""
 
     def __init__(self, s: float, beta: float) -> None:
-        self.shape, self.beta = SHAPES[s], beta
+        self.s, self.shape, self.beta = s, SHAPES[s], beta
         self.multiplier = self.slope = 0.0
 
     def minimize(self, programs: Parts[Program]) -> float:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from distsolve._blocks.site import Site
 from distsolve._kernels import edges
 from distsolve._kernels.samples import MARGIN
-from distsolve._kernels.shifts import BOX, SPHERE
+from distsolve._kernels.shifts import SPHERE
 from distsolve._kernels.vectors import Doubles, Singles
 from distsolve._multigrid.level import Level, Remainder
 from distsolve._solvers.ball import Ball, Program
@@ -114,8 +114,7 @@ def certify_insensitive(problem: Problem, ball: Ball, tol: float = 0.0) -> Certi
     factor = ball.minimize(problem.blocks.derive(program_of))
     *sums, sizes = zip(*snapped.run(_measure, factor, ball), strict=True)
     loss, penalty, idle, stationarity, excess = map(sum, sums)
-    power = {BOX: 1, SPHERE: 2}.get(ball.shape, math.inf)
-    excess += ball.beta * float(np.linalg.norm(sizes, power))
+    excess += ball.beta * float(np.linalg.norm(sizes, ball.s))
     found = Certificate(snapped, loss, penalty, stationarity, excess, stationarity, problem.floor)
     at_zero = replace(found, stationarity=idle, complementarity=penalty)
     if at_zero.gap <= tol < found.gap:
@@ -136,11 +135,7 @@ def _measure(snapped: Snapped, factor: float, ball: Ball) -> tuple[float, ...]:
     idle = loss.conjugate_gap(block.gradient)
     penalty, excess = edges.measure(block.edges, snapped.x, block.z, flow)
     block.gradient += flow
-    own = np.abs(flow[: len(e)])
-    if ball.shape == SPHERE:
-        size = math.sqrt(_inner(own, own))
-    else:
-        size = own.sum() if ball.shape == BOX else own.max(initial=0.0)
+    size = float(np.linalg.norm(flow[: len(e)].ravel(), ball.s)) if len(e) else 0.0
     excess += _inner(flow[: len(e)], e)
     return value, penalty, idle, loss.conjugate_gap(block.gradient), excess, size
 

@@ -19,8 +19,11 @@ from distsolve._solvers.monitor import Monitor, Stage
 from distsolve._solvers.problem import ROUNDED_FIT, Block, Problem
 from distsolve._solvers.ssnal import ssnal
 
-# ADMM's ρ, beside masses of about 1. Newton's is larger by the ratio of σ to the natural σ.
-RHO = 1.0
+# ADMM's ρ, beside masses of about 1, and Newton's at the natural σ. That grows with σ.
+RHO, NEWTON_RHO = 1.0, 10.0
+# A shift that takes up most of the loss leaves a far softer problem than the natural σ is meant
+# for. So the first times that Newton is stuck, σ falls by these factors and ρ does not.
+SOFTENINGS = 10.0, 100.0
 # The engine's steps in one λ-step. Each starts from the last, so it need not be exact.
 INNER_STEPS = 3
 # ADMM's steps before Newton. Each time that Newton is stuck, it takes four times as many.
@@ -40,14 +43,15 @@ def minimize_regularised(
     inner = _Monitor(problem, monitor, ball)
     natural, start = natural_sigma(problem, gamma), carried_start(problem, inner)
     sigma = stage.sigma if stage and stage.name == "ssnal" else natural * (start if warm else COLD)
-    steps = 0 if warm else WARM_UP_STEPS
+    steps, softenings = 0 if warm else WARM_UP_STEPS, iter(SOFTENINGS)
     while not inner.finished:
         if steps:
             _admm(problem, Ball(s, ball.beta), natural, steps, inner)
         blocks.queue(_recentre)
-        coupled = {"coupled": s != 1, "ball": Ball(s, ball.beta), "natural": natural}
-        if inner.finished or not ssnal(_Proximal(**vars(problem) | coupled), sigma, inner):
+        proximal = _Proximal(**vars(problem), ball=Ball(s, ball.beta), natural=natural)
+        if inner.finished or not ssnal(replace(proximal, coupled=s != 1), sigma, inner):
             break
+        natural /= next(softenings, 1.0)
         sigma, steps = natural * WARM, 4 * max(steps, WARM_UP_STEPS)
     monitor.certificate = inner.certificate
 
@@ -102,7 +106,7 @@ class _Proximal(Problem):
     natural: float = field(kw_only=True)
 
     def gauge(self, tau: float) -> None:
-        ball, rho = self.ball, min(RHO * tau / self.natural, GREATEST_RHO)
+        ball, rho = self.ball, min(NEWTON_RHO * tau / self.natural, GREATEST_RHO)
         self.blocks.queue(_pose, rho)
         factor = ball.minimize(self.blocks.derive(program_of))
         self.blocks.queue(_settle, factor, 1 / ball.slope if ball.multiplier and ball.slope else 0)

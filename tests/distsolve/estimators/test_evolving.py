@@ -174,8 +174,16 @@ def test_nothing_is_left_to_minimise(s):
         EvolvingNetworkLasso(1, RIDGE, 1e3, s=s).fit(features, y, graph),
         EvolvingClustering(0, BETAS[s], s=s).fit(points, graph),
     ):
-        assert model.converged_ and model.objective_ < 1e-20
+        assert model.converged_
+        assert model.objective_ < 1e-20
         assert not model.result_.dual.any()
+
+
+@pytest.mark.parametrize(("s", "beta"), [(1, 0.01), (2, 0.1), (np.inf, 0.3)])
+def test_features_far_from_the_origin_let_the_shift_take_most_of_the_loss(s, beta):
+    rng = np.random.RandomState(0)
+    features, y = rng.normal(loc=100, size=(80, 2)), rng.normal(size=80)
+    assert EvolvingNetworkLasso(beta=beta, s=s, max_iter=3000).fit(features, y).converged_
 
 
 def test_no_beta_is_the_plain_model():
@@ -207,7 +215,8 @@ def test_the_change_measure_and_the_stale_gap(regression, beta):
         model, loss = EvolvingClustering(0.5, beta, np.inf, s=2), Distance
         before, after = (points,), (moved(points),)
     old = model.fit(*before, graph).result_
-    assert not model.update(*after).resolved_ and model.result_ is old
+    assert not model.update(*after).resolved_
+    assert model.result_ is old
     f, g = loss(*after), -flow(old)
     change = abs(f.conjugate(g) - loss(*before).conjugate(g))
     assert model.change_ == pytest.approx(change, rel=1e-8)
@@ -229,7 +238,8 @@ def test_small_changes_add_up_in_place(stored, tmp_path):
         source[:] = points + 0.1 * k * step
         assert model.update(source).resolved_ == resolved
         assert model.change_ == pytest.approx(0.1 * k)
-    assert not model.update(source).resolved_ and model.change_ < 1e-12
+    assert not model.update(source).resolved_
+    assert model.change_ < 1e-12
     assert model.set_params(gamma=0.7).update(source).resolved_
     check(Distance(source[:]), model.result_, 0.05, 1)
 
@@ -240,7 +250,8 @@ def test_rows_come_and_go(beta, norm):
     points, features, y, _ = data(60)
     rows = np.random.default_rng(0).permutation(np.r_[4:57])
     model = EvolvingClustering(0.5, beta, np.inf, norm=norm).fit(points[:50])
-    assert model.update(points[rows]).resolved_ and model.change_ == np.inf
+    assert model.update(points[rows]).resolved_
+    assert model.change_ == np.inf
     np.testing.assert_array_equal(model.graph_.edges, distsolve.knn_graph(points[rows]).edges)
     check(Distance(points[rows]), model.result_, beta, 1)
 
@@ -257,7 +268,8 @@ def test_the_solution_follows_its_rows_and_edges():
         model = EvolvingClustering(0.5).fit(points, given)
         centroids = model.centroids_
         model.update(points[order], previous=order)
-        assert model.resolved_ and model.stale_gap_ < 2e-6
+        assert model.resolved_
+        assert model.stale_gap_ < 2e-6
         np.testing.assert_allclose(model.centroids_, centroids[order], atol=1e-3)
 
     # By value, with copies, where the rows that go have no edges.
@@ -267,7 +279,8 @@ def test_the_solution_follows_its_rows_and_edges():
     assert model.update(points).stale_gap_ <= 1e-6
     np.testing.assert_array_equal(model.graph_.edges, graph.edges)
     turned = Graph(graph.edges[::-1, ::-1], graph.weights[::-1])
-    assert model.update(points, turned).stale_gap_ <= 1e-6 and model.graph_ is turned
+    assert model.update(points, turned).stale_gap_ <= 1e-6
+    assert model.graph_ is turned
 
 
 @pytest.mark.parametrize("beta", [0, 0.05])
@@ -277,7 +290,8 @@ def test_updates_where_the_old_solution_is_no_help(beta):
     np.testing.assert_allclose(model.update(moved(points, 1)).centroids_, moved(points, 1))
     for gamma in (0.01, 100, 0.1):
         check(Distance(points), model.set_params(gamma=gamma).update(points).result_, beta, 1)
-    assert model.update(np.ones((40, 2))).n_clusters_ == 1 and model.converged_
+    assert model.update(np.ones((40, 2))).n_clusters_ == 1
+    assert model.converged_
     np.testing.assert_allclose(model.update(points, Graph([(0, 0)], n_nodes=40)).centroids_, points)
 
 
@@ -286,7 +300,8 @@ def test_an_update_takes_few_steps():
     model = EvolvingClustering(0.5).fit(points, graph)
     cold = model.n_iter_
     points[:20] = moved(points[:20], 0.02)
-    assert model.update(points).converged_ and model.stale_gap_ > 1e-6
+    assert model.update(points).converged_
+    assert model.stale_gap_ > 1e-6
     assert 3 * model.n_iter_ <= cold
 
 
@@ -309,7 +324,8 @@ def test_stores_limits_workers_and_resuming(tmp_path, client, monkeypatch):
         patch.setattr(Job, "_save", interrupt)
         with pytest.raises(KeyboardInterrupt):
             model.set_params(threshold=0).update(source)
-    assert model.objective_ == first and not model.resolved_
+    assert model.objective_ == first
+    assert not model.resolved_
     model = pickle.loads(pickle.dumps(model))
     stages = [line.stage for line in model.set_params(resume=True).update(source).result_.history]
     assert stages[:2] == ["start", "start"]
