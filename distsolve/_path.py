@@ -128,7 +128,8 @@ def run_path(
     if keep_duals is None:
         size = 8 * count * len(graph.edges) * inputs.shape[1]
         keep_duals = out is None and size < DUAL_BYTES
-    request = {"gammas": given or f"{n_steps} automatic", "keep_duals": bool(keep_duals)}
+    request: dict[str, Any] = {"gammas": given or f"{n_steps} automatic"}
+    request["keep_duals"] = bool(keep_duals)
     if models:
         request["models"] = [model.parameters for model in models]
     with Job(inputs, options, **request) as job:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from distsolve._linkage import build_tree
 from distsolve._result import Iteration, KKTResiduals, Result
 from graphs.graph import Graph
+from storage.errors import InputError
 
 # Read at once when a result is opened; anything larger stays on disk until it is sliced.
 EAGER_BYTES = 64_000_000
@@ -138,6 +139,8 @@ class ClusterPath:
         >>> fcluster(path.linkage(), 2.0, "distance").tolist()
         [1, 1, 2]
         """
+        if np.isnan(self.gaps).any():
+            raise InputError("a path over n_cuts has one gamma at every step, so it makes no tree")
         return build_tree(self._steps, self.graph.n_nodes).linkage()
 
     def __len__(self) -> int:

@@ -51,6 +51,9 @@ def plot_convergence(result: Result | ClusterPath, *, ax: Axes | None = None) ->
     else:
         raise InputError(f"result must be a Result or a ClusterPath, not {type(result).__name__}")
 
+    if np.isnan(solves[0].gap):
+        raise InputError("a trimmed model is not convex, so it has no duality gap to draw")
+
     ax = axes_for(ax)
     stages = np.array([line.stage for solve in solves for line in solve.history])
     curves = [

@@ -7,11 +7,11 @@ convex solver fits it. Small moves then propose other cuts, for as long as the o
 import math
 from dataclasses import dataclass, replace
 
-from distsolve._solvers.certificate import Certificate, Snapped
+from distsolve._solvers.certificate import Certificate, Snapped, certify
 from distsolve._solvers.methods import minimize
 from distsolve._solvers.monitor import Monitor, Stage
 from distsolve._solvers.problem import ROUNDED_FIT, Block, Problem
-from distsolve._solvers.trimmed_admm import trimmed_admm
+from distsolve._solvers.trimmed_admm import mean_degree, trimmed_admm
 from distsolve._solvers.trimmed_moves import (
     absorb_small,
     claims,
@@ -33,7 +33,7 @@ START_GAP, START_STEPS = 1e-3, 60
 START_FALL, MOST_FALLS = 2.0, 20
 # Each round of moves costs a few convex solves, and later ones gain little.
 MOST_ROUNDS = 30
-# A move that has not paid after this many seldom does.
+# Borders that are still moving after this many refits go on in the next round, if that has paid.
 MOST_REFITS = 8
 
 
@@ -65,10 +65,10 @@ def minimize_trimmed(
     search = _Search(problem, gamma, plan, monitor, first)
     if first != order[0]:
         search.select()
-        search.polish()
+        search.polish(first)
     for index in range(order.index(first), len(starts)):
         search.run_admm(order[index], order[index + 1], rho)
-        search.polish()
+        search.polish(order[index + 1])
         rho = 0.0
         if monitor.steps_left <= 0 or not search.has_choice:
             break
@@ -107,8 +107,7 @@ class _Search:
             elif start == "convex" and self.has_choice:
                 self._solve_convex()
             self._blocks.queue(_drop_dual, self._gamma)
-            degree = max(2 * problem.n_edges / problem.n_nodes, 1.0)
-            rho = (COLD_RHO if start == "data" else WARM_RHO) / degree
+            rho = (COLD_RHO if start == "data" else WARM_RHO) / mean_degree(problem)
         if self.has_choice:
             limits = plan.lipschitz, self._monitor.steps_left, pause
             self._count(*trimmed_admm(problem, self._trimming, plan.n_cuts, rho, *limits))
@@ -118,9 +117,10 @@ class _Search:
             self._best.queue(_Copy.save)
             self._stage = plan.stage(following)
 
-    def polish(self) -> None:
+    def polish(self, following: str) -> None:
         """Fit the current cuts, and make moves for as long as one lowers the objective."""
         self._accept("admm", self._fit())
+        self._stage = self._plan.stage(following)
         moves = [self._reselect, self._shift, self._consolidate, self._exchange] * self.has_choice
         failures = 0
         for move in moves * MOST_ROUNDS:
@@ -138,6 +138,8 @@ class _Search:
 
     def finish(self) -> None:
         self._best.queue(_Copy.restore)
+        if self._problem.plain and not self._trimming.count(_is_strained):
+            self._blocks.queue(_pool)
         self._monitor.problem = self._problem
         self._monitor.steps_left += self._steps
         self._monitor.check("polish", self._steps, self._cg_steps)
@@ -146,30 +148,30 @@ class _Search:
         """Cut the longest jumps, and spend spare cuts where the dual is greatest."""
         return self._fit() if self.select() else None
 
-    def _shift(self) -> Certificate | None:
-        return self._reselect() if shift_borders(self._blocks, self._within_limit) else None
+    def _shift(self, found: Certificate | None = None) -> Certificate | None:
+        """Move the borders and refit by turns. `found` is of the point to start from, if new."""
+        for _ in range(MOST_REFITS):
+            if not shift_borders(self._blocks, self._within_limit):
+                break
+            self.select()
+            found = self._refit()
+        promising = found is not None and found.objective < self._goal
+        return self._fit() if promising and self._problem.plain else found
 
     def _exchange(self) -> Certificate | None:
         """Merge two clusters, and spend their cuts again."""
         if not close_cheapest(self._blocks):
             return None
-        found = self._fit()
-        return self._recover(self._reselect() or found)
+        self._fit()
+        self.select()
+        return self._shift(self._refit())
 
     def _consolidate(self) -> Certificate | None:
         """On a dense graph, stray nodes use up the cuts that a border needs to move."""
         if not (absorb_small(self._blocks, self._problem.n_nodes) and self._within_limit()):
             return None
         self.select()
-        return self._recover(self._fit())
-
-    def _recover(self, found: Certificate) -> Certificate:
-        """After a move that may have lost ground, shift and fit by turns until it has paid."""
-        for _ in range(MOST_REFITS):
-            if found.objective < self._goal or not (shifted := self._shift()):
-                break
-            found = shifted
-        return found
+        return self._shift(self._refit())
 
     def _within_limit(self) -> bool:
         return self._trimming.count(is_open) <= self._plan.n_cuts
@@ -185,6 +187,16 @@ class _Search:
 
     def _fit(self) -> Certificate:
         return self._solve(self._gamma, self._monitor.tol, self._monitor.steps_left)
+
+    def _refit(self) -> Certificate:
+        """As `_fit`, but clusters of points just take their means, which needs no dual."""
+        if not self._problem.plain:
+            return self._fit()
+        self._blocks.queue(_drop_dual, self._gamma)
+        self._blocks.queue(_pool)
+        found = certify(self._problem)
+        found.snapped.queue(Snapped.adopt)
+        return found
 
     def _solve(self, gamma: float, tol: float, steps: int) -> Certificate:
         """Solve the convex problem with the blocks' weights, and leave x snapped."""
@@ -249,6 +261,16 @@ def _every(block: Block) -> Flags:
 
 def _uncut(block: Block) -> None:
     block.weights.fill(1.0)
+
+
+def _pool(block: Block) -> None:
+    """Have snapping give each component of the edges that are not cut the mean of its points."""
+    block.x[: block.graph.n_nodes] = block.loss.start()
+    block.fused[:] = block.weights > 0
+
+
+def _is_strained(block: Block) -> Flags:
+    return is_open(block) & (block.weights > 0)
 
 
 def _drop_dual(block: Block, gamma: float) -> None:

@@ -18,10 +18,11 @@ from graphs.subgraph import Nodes
 # A cut holds once ρ times its jump exceeds the duals elsewhere, so a slow rise lets the cuts that
 # explain most settle first.
 GROWTH, STEPS_AT_EACH = 2.0, 8
-# The cuts have settled when the other edges' jumps, in root mean square, are this share of theirs.
+# The cuts have settled when the other edges' jumps, in root mean square, are this share of theirs,
+# and their own change by no more. The set itself never settles if there are cuts to spare.
 SETTLED = 1e-3
-# Beside masses of 1, float32 resolves no stiffer system.
-GREATEST_RHO = 1e7
+# Once ρ times the degree is this many times the mass of all the nodes, the loss moves no cut.
+STIFFEST = 10.0
 
 
 def trimmed_admm(
@@ -34,21 +35,25 @@ def trimmed_admm(
     pause: Callable[[float], None],
 ) -> tuple[int, int]:
     """Raise ρ until the cuts settle. Returns the steps and the conjugate gradient steps."""
-    alternation, steps, cg_steps = Alternation(problem, lipschitz), 0, 0
+    alternation, steps, cg_steps, cut = Alternation(problem, lipschitz), 0, 0, np.inf
     while steps < most_steps:
         pause(rho)
         alternation.weigh(rho)
-        changes = 0
         for _ in range(min(STEPS_AT_EACH, most_steps - steps)):
-            changes += trimming.cut(n_cuts, _pulls, rho)
+            trimming.cut(n_cuts, _pulls, rho)
             alternation.ascend(1.0, 1.0)
             steps, cg_steps = steps + 1, cg_steps + alternation.descend()
-        cut, kept = problem.blocks.sum(_squared_jumps)
+        before, (cut, kept) = cut, problem.blocks.sum(_squared_jumps)
+        stiff = rho * mean_degree(problem) >= STIFFEST * problem.n_nodes
         closed = kept * n_cuts <= SETTLED**2 * cut * problem.n_edges
-        if (closed and not changes) or kept <= SETTLED**4 * cut or rho >= GREATEST_RHO:
+        if (closed and abs(cut - before) <= SETTLED * cut) or stiff:
             break
         rho *= GROWTH
     return steps, cg_steps
+
+
+def mean_degree(problem: Problem) -> float:
+    return max(2 * problem.n_edges / problem.n_nodes, 1.0)
 
 
 def _pulls(block: Block, rho: float) -> Doubles:

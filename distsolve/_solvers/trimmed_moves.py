@@ -140,8 +140,9 @@ class _Moves:
         nodes = np.flatnonzero(gains[:n] > 0)
         free = np.full(len(nodes), np.inf)
         prices = np.divide(gains[nodes], extra[nodes], out=free, where=extra[nodes] > 0)
-        kept = map(block.site.keep, (nodes, prices, x[nodes], tried[nodes]))
-        self._nodes, self._prices, self._old, self._new = kept
+        keep = block.site.keep
+        self._nodes, self._prices = keep(nodes), keep(prices)
+        self._old, self._new = keep(x[nodes]), keep(tried[nodes])
 
     def make(self, price: float) -> tuple[int, int, float]:
         """Make the moves that pay this. Counts them, and counts and sums the finite prices."""

@@ -40,7 +40,7 @@ class Trimming:
         for word, shift in DIGITS:
             counts = parts.sum(_Ranking.count, word, shift)
             at_least = np.cumsum(counts[::-1])[::-1]
-            digit = max(np.count_nonzero(at_least >= count) - 1, 0)
+            digit = max(int(np.count_nonzero(at_least >= count)) - 1, 0)
             count -= at_least[digit] - counts[digit]
             parts.queue(_Ranking.narrow, word, shift, digit)
             if count == 0 or count >= counts[digit]:
