@@ -93,7 +93,8 @@ class GraphEstimator(ClientHolder):
         # As in scikit-learn, a frame's columns have names only if those are text.
         if points.columns and all(isinstance(name, str) for name in getattr(X, "columns", ())):
             self.feature_names_in_ = np.array(points.columns, dtype=object)
-        if points.left_out:
+        # Whoever opened the table has said so already.
+        if points.left_out and not isinstance(X, Points):
             reasons = ", ".join(f"{name} ({why})" for name, why in points.left_out.items())
             warnings.warn(f"left out of the features: {reasons}", UserWarning, stacklevel=4)
 

@@ -114,6 +114,12 @@ def test_without_coordinates_the_features_place_the_rows(run, table):
     close(pd.read_csv("p.csv").prediction, model.predict(frame(1, 9)[FEATURES]))
 
 
+def test_columns_left_out_are_no_cause_for_a_warning(run):
+    text = run("regress t.csv --target y --coordinates east,north --gamma 1 --out r.zarr")
+    assert "leaving out east (coordinate)" in text
+    assert "warning" not in text
+
+
 def test_sparse_clusters_name_their_features(run):
     flags = "--gamma 50 --sparsity 5 --penalty group --overwrite"
     facts = run(f"{CLUSTER} {flags} --json")
