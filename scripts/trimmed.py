@@ -20,6 +20,8 @@ from distsolve import Graph, NetworkLasso, NetworkTrimmedLasso, Result, TrimmedC
 NOISE, JUMPS, SHORTEST = 0.2, 5, 10
 # A jump is found if a cut lies within this many samples of it.
 NEAR = 3
+# The paper lowers K by 100 at a time. This takes a fifth as long.
+CUT_STEP = 500
 # Table 3: each set, its first K, and the index for uniform weights, w¹, w² and the trimmed model.
 TABLE_3 = {
     "iris": (load_iris, 11_000, (0.0015, 0.5681, 0.5681, 0.5778)),
@@ -128,7 +130,7 @@ def real_sets(report: Report, quick: bool) -> None:
             graphs[label] = distsolve.knn_graph(X, n_neighbors=math.ceil(n / share), phi=0.5)
         gammas = 1e-3 * 2.0 ** np.arange(0, 50, 10 if quick else 1)
         paths = {label: distsolve.solve_path(X, graph, gammas) for label, graph in graphs.items()}
-        cuts = range(first, -1, -4000 if quick else -100)
+        cuts = range(first, -1, -4000 if quick else -CUT_STEP)
         paths["trimmed"] = TrimmedClustering().path(X, complete(n), n_cuts=cuts)
         for (label, path), theirs in zip(paths.items(), paper, strict=True):
             row = {"data": name, "model": label, "ours": f"{best_index(path, truth):.4f}"}

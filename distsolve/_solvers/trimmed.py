@@ -5,6 +5,7 @@ convex solver fits it. Small moves then propose other cuts, for as long as the o
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from distsolve._solvers.certificate import Certificate, Snapped, certify
@@ -16,6 +17,7 @@ from distsolve._solvers.trimmed_moves import (
     absorb_small,
     claims,
     close_cheapest,
+    free_outliers,
     is_open,
     shift_borders,
 )
@@ -121,17 +123,13 @@ class _Search:
         """Fit the current cuts, and make moves for as long as one lowers the objective."""
         self._accept("admm", self._fit())
         self._stage = self._plan.stage(following)
-        moves = [self._reselect, self._shift, self._consolidate, self._exchange] * self.has_choice
-        failures = 0
-        for move in moves * MOST_ROUNDS:
-            if failures == len(moves) or self._monitor.steps_left <= 0:
+        if not self.has_choice:
+            return
+        # Splitting uses up the spare cuts that the other moves need, so it waits until they fail.
+        moves = self._reselect, self._shift, self._consolidate, self._exchange
+        for _ in range(MOST_ROUNDS):
+            if not (sum(map(self._attempt, moves)) or self._attempt(self._split)):
                 break
-            if (found := move()) and found.objective < self._goal:
-                failures = 0
-                self._accept("polish", found)
-            else:
-                failures += 1
-                self._local.queue(_Copy.restore)
 
     def select(self) -> int:
         return self._trimming.cut(self._plan.n_cuts, claims)
@@ -143,6 +141,14 @@ class _Search:
         self._monitor.problem = self._problem
         self._monitor.steps_left += self._steps
         self._monitor.check("polish", self._steps, self._cg_steps)
+
+    def _attempt(self, move: Callable[[], Certificate | None]) -> bool:
+        found = move() if self._monitor.steps_left > 0 else None
+        if found and found.objective < self._goal:
+            self._accept("polish", found)
+            return True
+        self._local.queue(_Copy.restore)
+        return False
 
     def _reselect(self) -> Certificate | None:
         """Cut the longest jumps, and spend spare cuts where the dual is greatest."""
@@ -169,6 +175,14 @@ class _Search:
     def _consolidate(self) -> Certificate | None:
         """On a dense graph, stray nodes use up the cuts that a border needs to move."""
         if not (absorb_small(self._blocks, self._problem.n_nodes) and self._within_limit()):
+            return None
+        self.select()
+        return self._shift(self._refit())
+
+    def _split(self) -> Certificate | None:
+        """Where no single edge divides a cluster, spare cuts can still start new ones."""
+        spare = self._trimming.count(is_open) < self._plan.n_cuts
+        if not (spare and free_outliers(self._blocks, self._within_limit)):
             return None
         self.select()
         return self._shift(self._refit())

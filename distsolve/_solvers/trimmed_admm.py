@@ -22,7 +22,10 @@ GROWTH, STEPS_AT_EACH = 2.0, 8
 # and their own change by no more. The set itself never settles if there are cuts to spare.
 SETTLED = 1e-3
 # Once ρ times the degree is this many times the mass of all the nodes, the loss moves no cut.
-STIFFEST = 10.0
+# Regressions on dense graphs go on improving for longer.
+STIFFEST, STIFFEST_REGRESSION = 10.0, 1e4
+# Beside masses of 1, float32 resolves no stiffer system.
+GREATEST_RHO = 1e7
 
 
 def trimmed_admm(
@@ -36,6 +39,8 @@ def trimmed_admm(
 ) -> tuple[int, int]:
     """Raise ρ until the cuts settle. Returns the steps and the conjugate gradient steps."""
     alternation, steps, cg_steps, cut = Alternation(problem, lipschitz), 0, 0, np.inf
+    stiffest = STIFFEST if problem.curvature.isotropic else STIFFEST_REGRESSION
+    last_rho = min(stiffest * problem.n_nodes / mean_degree(problem), GREATEST_RHO)
     while steps < most_steps:
         pause(rho)
         alternation.weigh(rho)
@@ -44,9 +49,8 @@ def trimmed_admm(
             alternation.ascend(1.0, 1.0)
             steps, cg_steps = steps + 1, cg_steps + alternation.descend()
         before, (cut, kept) = cut, problem.blocks.sum(_squared_jumps)
-        stiff = rho * mean_degree(problem) >= STIFFEST * problem.n_nodes
         closed = kept * n_cuts <= SETTLED**2 * cut * problem.n_edges
-        if (closed and abs(cut - before) <= SETTLED * cut) or stiff:
+        if (closed and abs(cut - before) <= SETTLED * cut) or rho >= last_rho:
             break
         rho *= GROWTH
     return steps, cg_steps

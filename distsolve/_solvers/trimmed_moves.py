@@ -19,6 +19,8 @@ from graphs.subgraph import Nodes
 MOST_SWEEPS = 20
 # Prices this close are equal but for rounding.
 SAME_PRICE = 1e-9
+# The direction of a move to a node's own best model, and not up or down to a neighbour's.
+ALONE = 0
 
 
 def is_open(block: Block) -> Flags:
@@ -41,6 +43,11 @@ def shift_borders(blocks: Parts[Block], within_limit: Callable[[], bool]) -> boo
         if not sum(_shift(blocks, direction, within_limit) for direction in (1, -1)):
             return sweep > 0
     return True
+
+
+def free_outliers(blocks: Parts[Block], within_limit: Callable[[], bool]) -> bool:
+    """Spend spare cuts on giving the nodes that fit worst their own best models."""
+    return _shift(blocks, ALONE, within_limit)
 
 
 def close_cheapest(blocks: Parts[Block]) -> bool:
@@ -115,7 +122,7 @@ def _shift(blocks: Parts[Block], direction: int, within_limit: Callable[[], bool
 
 
 class _Moves:
-    """The nodes that a neighbour's model fits better, and what each gains for an edge it opens."""
+    """The nodes that another model fits better, and what each gains for an edge it opens."""
 
     def __init__(self, block: Block, direction: int) -> None:
         self._block, graph, x, n = block, block.graph, block.x, block.graph.n_nodes
@@ -129,6 +136,8 @@ class _Moves:
         steps = x[targets] - x[movers]
         slopes = np.einsum("ij,ij->i", here[movers], steps) / np.einsum("ij,ij->i", steps, steps)
         tried = _best_models(x, movers, targets, slopes)
+        if direction == ALONE:
+            tried[:n] = block.loss.start()
         block.loss.gradient(tried, there)
         # The trapezoid rule is exact for a quadratic loss.
         gains = np.einsum("ij,ij->i", here + there, x - tried) / 2

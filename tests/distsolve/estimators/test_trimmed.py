@@ -144,6 +144,13 @@ def test_a_small_gamma_reaches_the_least_objective_and_breaks_the_limit(optimum)
     assert not model.feasible_
 
 
+def test_spare_cuts_free_an_outlier_on_a_dense_graph():
+    X = np.r_[np.random.default_rng(0).normal(size=(19, 2)), [[9, 9]]]
+    path = TrimmedClustering().path(X, complete(20), n_cuts=[0, 18, 19])
+    assert path.n_clusters.tolist() == [1, 1, 2]
+    assert path[2].labels.tolist() == [0] * 19 + [1]
+
+
 def test_weights_and_repeats_do_not_count():
     X = np.array([[0.0], [0.1], [5.0], [5.1], [9.0], [9.1]])
     graph = Graph([*chain(6), (2, 1), (0, 5)], [1e-300, 50, 1e-9, 7, 1e-3, 3, 0])
