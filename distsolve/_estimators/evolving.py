@@ -51,7 +51,8 @@ class EvolvingClustering(Evolving, Clusterer):
         How far the old dual's lower bound has moved since that data, in the objective's units.
         It is infinite for other rows, another given graph or other parameters.
     stale_gap_ : float
-        The relative duality gap of the old solution on the data of the last call.
+        The relative duality gap of the old solution on the data of the last call. It is NaN if
+        the solution could not be carried over to other rows or edges within `memory_limit`.
     labels_, centroids_, cluster_centers_, n_clusters_, gamma_, objective_, gap_, converged_
         As for `ConvexClustering`, and so are `graph_`, `result_` and `n_iter_`.
 

@@ -34,18 +34,19 @@ class Program:
         self._signs = site.zeros(shape, np.int8)
         self.term = SPHERE, 0.0
 
-    def solve(self, shape: int, t: float, *jacobian: Doubles) -> tuple[float, float]:
+    def solve(
+        self, shape: int, t: float, jacobian: tuple[Doubles, Doubles] = _NO_JACOBIAN
+    ) -> tuple[float, float]:
         """See `solve_rows`."""
         self.term, width = (shape, t), self.hessians.shape[1]
         linear, signs, e = (a.reshape(-1, width) for a in (self.linear, self._signs, self.e))
-        state = linear, signs, e, *(jacobian or _NO_JACOBIAN)
-        return solve_rows(shape, t, self.hessians, self.weight, *state)
+        return solve_rows(shape, t, self.hessians, self.weight, linear, signs, e, *jacobian)
 
     def jacobian(self) -> tuple[Doubles, Doubles]:
         """The `images` and `complements` of the last solve."""
         rows = self.e.reshape(-1, self.hessians.shape[1]).shape
         images, complements = np.empty(rows), np.empty((*rows, rows[1]))
-        self.solve(*self.term, images, complements)
+        self.solve(*self.term, (images, complements))
         return images.reshape(self.e.shape), complements
 
 

@@ -113,7 +113,7 @@ def certify_insensitive(problem: Problem, ball: Ball, tol: float = 0.0) -> Certi
     snapped.queue(_pose_exactly)
     factor = ball.minimize(problem.blocks.derive(program_of))
     *sums, sizes = zip(*snapped.run(_measure, factor, ball), strict=True)
-    loss, penalty, idle, stationarity, excess = map(sum, sums)
+    loss, penalty, idle, stationarity, excess = map(math.fsum, sums)
     excess += ball.beta * float(np.linalg.norm(sizes, ball.s))
     found = Certificate(snapped, loss, penalty, stationarity, excess, stationarity, problem.floor)
     at_zero = replace(found, stationarity=idle, complementarity=penalty)

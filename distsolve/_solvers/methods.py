@@ -23,6 +23,10 @@ BEYOND_BULK = 10.0
 COLD, WARM, SIFTED = 3.0, 10.0, 60.0
 # The iterate is a finished solution, but for other data.
 CARRIED = Stage("carried", 0.0)
+# Above this gap, as when edges came or went, a large σ makes it slower than a cold start.
+UNBALANCED = 1e-2
+# So many ADMM steps, at this share of the natural σ, spread such a dual's error more cheaply.
+BALANCING_STEPS, BALANCING_SHARE = 10, 0.3
 # A solution is a useful start for a γ within this factor of its own.
 NEAR = 8.0
 # Where Newton steps are cheap, more ADMM steps than these cost as much as they save.
@@ -70,9 +74,7 @@ def minimize(
     elif stage and stage.name == "ssnal":
         _newton(problem, sigma, stage.sigma, monitor, resumed=True)
     elif stage == CARRIED:
-        start = carried_start(problem, monitor)
-        if not monitor.finished:
-            _converge(problem, sigma, start, monitor)
+        _catch_up(problem, sigma, monitor)
     elif stage or not warm:
         _converge(problem, sigma, COLD, monitor, stage)
     else:
@@ -101,7 +103,21 @@ def vetted(problem: Problem, gamma: float, stage: Stage | None) -> Stage | None:
 def carried_start(problem: Problem, monitor: Monitor) -> float:
     """Certify the iterate as it stands, and return the multiple of the natural σ that it bears."""
     problem.blocks.queue(Block.unfuse)
-    return max(_matching(monitor.check("start", 0, 0).gap), WARM)
+    gap = monitor.check("start", 0, 0).gap
+    return COLD if gap > UNBALANCED else _matching(gap)
+
+
+def _catch_up(problem: Problem, sigma: float, monitor: Monitor) -> None:
+    start = carried_start(problem, monitor)
+    if monitor.finished:
+        return
+    if start > COLD or problem.wide:
+        _converge(problem, sigma, start, monitor)
+        return
+    admm = Admm(problem, BALANCING_SHARE * sigma, True)
+    steps = min(BALANCING_STEPS, monitor.steps_left)
+    monitor.check("admm", steps, admm.iterate(steps, monitor.pause))
+    _newton(problem, sigma, start * sigma, monitor)
 
 
 def _converge(

@@ -42,8 +42,9 @@ def minimize_regularised(
     blocks.queue(Block.set_gamma, gamma)
     inner = _Monitor(problem, monitor, ball)
     natural, start = natural_sigma(problem, gamma), carried_start(problem, inner)
-    sigma = stage.sigma if stage and stage.name == "ssnal" else natural * (start if warm else COLD)
-    steps, softenings = 0 if warm else WARM_UP_STEPS, iter(SOFTENINGS)
+    resumed, close = stage is not None and stage.name == "ssnal", warm and start > COLD
+    sigma = stage.sigma if stage and resumed else natural * (start if close else COLD)
+    steps, softenings = 0 if resumed or close else WARM_UP_STEPS, iter(SOFTENINGS)
     while not inner.finished:
         if steps:
             _admm(problem, Ball(s, ball.beta), natural, steps, inner)

@@ -331,6 +331,10 @@ def test_stores_limits_workers_and_resuming(tmp_path, client, monkeypatch):
     assert stages[:2] == ["start", "start"]
     check(Distance(moved(points)), distsolve.open_result(out), 0.05, 1)
 
+    again = EvolvingClustering(0.5, 0.05, np.inf, out=out, resume=True).fit(source)
+    assert again.result_.history == model.result_.history
+    assert again.update(source).change_ < 1e-10
+
 
 def test_bad_input_leaves_the_model_as_it_was():
     points, features, y, graph = data()
