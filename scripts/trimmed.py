@@ -137,6 +137,20 @@ def real_sets(report: Report, quick: bool) -> None:
             report.add("Table 3: best adjusted Rand index", row | {"paper": f"{theirs:.4f}"})
 
 
+def fixed_rho(report: Report, quick: bool) -> None:
+    """Table 3's last row by the paper's own method, which takes minutes."""
+    for name, (load, first, paper) in list(TABLE_3.items())[: 1 if quick else None]:
+        X, truth = load(return_X_y=True)
+        X = scale(X[:, :2] if quick else X)
+        model, cuts = (
+            TrimmedClustering(rho=1e4, init="data"),
+            range(first, -1, -6000 if quick else -100),
+        )
+        index = best_index(model.path(X, complete(len(X)), n_cuts=cuts), truth)
+        row = {"data": name, "ours": f"{index:.4f}", "paper": f"{paper[-1]:.4f}"}
+        report.add("Table 3 at the paper's fixed rho", row)
+
+
 def large(report: Report, quick: bool) -> None:
     n, rng = 2000 if quick else 200_000, np.random.default_rng(0)
     _, noisy, places = steps(n, 0)
@@ -162,7 +176,13 @@ def large(report: Report, quick: bool) -> None:
         report.add("Large problems", row | {"holds": model.feasible_ and model.converged_})
 
 
-EXPERIMENTS = {"regressions": regressions, "signals": signals, "real": real_sets, "large": large}
+EXPERIMENTS = {
+    "regressions": regressions,
+    "signals": signals,
+    "real": real_sets,
+    "fixed": fixed_rho,
+    "large": large,
+}
 
 
 def main() -> None:

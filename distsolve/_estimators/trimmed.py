@@ -22,6 +22,7 @@ from distsolve._path_result import ClusterPath
 from distsolve._result import Result
 from distsolve._solve import solve_inputs
 from distsolve._solvers.trimmed import STARTS, Plan
+from distsolve._solvers.trimmed_admm import GREATEST_RHO
 from graphs.limits import MOST_STEPS, check_count_of_steps
 from storage.errors import InputError
 from storage.staging import PathLike
@@ -37,6 +38,7 @@ class TrimmedEstimator(GraphEstimator):
     n_cuts: int
     gamma: float | None
     init: str
+    rho: float | None
     # Weights are ignored, so a neighbour graph is given equal ones, which cannot underflow.
     phi: float | None = 0.0
 
@@ -49,8 +51,11 @@ class TrimmedEstimator(GraphEstimator):
             raise InputError(f"init must be 'both', 'data' or 'convex', not {self.init!r}")
         if self.gamma is not None and check_gamma(self.gamma) == 0:
             raise InputError("gamma must be positive, or None for one that enforces n_cuts")
+        if self.rho is not None and not 0 < check_gamma(self.rho, "rho") <= GREATEST_RHO:
+            raise InputError(f"rho must be positive and at most {GREATEST_RHO:g}, or None")
+        settings = self.init, None if self.rho is None else float(self.rho)
         if n_cuts is None:
-            return [Plan(_checked_cuts(self.n_cuts, "n_cuts"), self.init)]
+            return [Plan(_checked_cuts(self.n_cuts, "n_cuts"), *settings)]
         try:
             values = list(islice(n_cuts, MOST_STEPS + 1))
         except TypeError:
@@ -58,7 +63,7 @@ class TrimmedEstimator(GraphEstimator):
         check_count_of_steps(len(values))
         if not values:
             raise InputError("n_cuts is empty")
-        return [Plan(_checked_cuts(v, f"n_cuts[{k}]"), self.init) for k, v in enumerate(values)]
+        return [Plan(_checked_cuts(v, f"n_cuts[{k}]"), *settings) for k, v in enumerate(values)]
 
     def _gamma(self, threshold: float) -> float:
         return (JUST_ABOVE * threshold or 1.0) if self.gamma is None else check_gamma(self.gamma)
@@ -91,6 +96,9 @@ class TrimmedClustering(TrimmedEstimator, Clusterer):
         By default just above `threshold_`. A smaller one may leave more edges open.
     init : {"both", "data", "convex"}, default "both"
         Start from the points, from a convex clustering, or from each and keep the better.
+    rho : float, optional
+        Run the paper's ADMM at this fixed ρ, and keep the cuts that it ends with. By default ρ
+        rises, and local moves follow, which reach a lower objective.
     tol : float, default 1e-6
         The `stationarity_` to reach.
     n_neighbors, max_iter, client, memory_limit, scratch, out, resume, overwrite
@@ -124,6 +132,7 @@ class TrimmedClustering(TrimmedEstimator, Clusterer):
         *,
         gamma: float | None = None,
         init: str = "both",
+        rho: float | None = None,
         n_neighbors: int = 10,
         tol: float = 1e-6,
         max_iter: int | None = None,
@@ -135,7 +144,7 @@ class TrimmedClustering(TrimmedEstimator, Clusterer):
         overwrite: bool = False,
     ) -> None:
         self.n_cuts, self.gamma, self.init, self.n_neighbors = n_cuts, gamma, init, n_neighbors
-        self.tol, self.max_iter, self.client = tol, max_iter, client
+        self.rho, self.tol, self.max_iter, self.client = rho, tol, max_iter, client
         self.memory_limit, self.scratch = memory_limit, scratch
         self.out, self.resume, self.overwrite = out, resume, overwrite
 
@@ -174,8 +183,10 @@ class NetworkTrimmedLasso(PlacedScore, RegressorMixin, TrimmedEstimator, NodeMod
         As for `NetworkLasso`.
     proximal : bool, default False
         Whether ADMM takes a gradient step on the loss, and so needs no matrix for each edge.
-    gamma, init, n_neighbors, tol, max_iter, client, memory_limit, scratch, out, resume, overwrite
+    gamma, init, rho, n_neighbors, tol
         As for `TrimmedClustering`.
+    max_iter, client, memory_limit, scratch, out, resume, overwrite
+        As for `solve`.
 
     Attributes
     ----------
@@ -203,6 +214,7 @@ class NetworkTrimmedLasso(PlacedScore, RegressorMixin, TrimmedEstimator, NodeMod
         *,
         gamma: float | None = None,
         init: str = "both",
+        rho: float | None = None,
         proximal: bool = False,
         n_neighbors: int = 10,
         tol: float = 1e-6,
@@ -216,7 +228,7 @@ class NetworkTrimmedLasso(PlacedScore, RegressorMixin, TrimmedEstimator, NodeMod
     ) -> None:
         self.n_cuts, self.ridge, self.fit_intercept = n_cuts, ridge, fit_intercept
         self.gamma, self.init, self.proximal, self.n_neighbors = gamma, init, proximal, n_neighbors
-        self.tol, self.max_iter, self.client = tol, max_iter, client
+        self.rho, self.tol, self.max_iter, self.client = rho, tol, max_iter, client
         self.memory_limit, self.scratch = memory_limit, scratch
         self.out, self.resume, self.overwrite = out, resume, overwrite
 

@@ -26,7 +26,8 @@ class Trimmed(Model):
 
     @property
     def parameters(self) -> dict[str, Any]:
-        return {"name": self.name, "n_cuts": self.plan.n_cuts, "init": self.plan.init}
+        plan = self.plan
+        return {"name": self.name, "n_cuts": plan.n_cuts, "init": plan.init, "rho": plan.rho}
 
     def node_bytes(self, points: Points, samples: Samples | None) -> float:
         each = BYTES_PER_COLUMN * self.columns(points, samples) + BYTES_BESIDES
@@ -57,5 +58,6 @@ class TrimmedRegression(Trimmed, Regression):
         self, problem: Problem, gamma: float, method: str, monitor: Monitor, stage: Stage | None
     ) -> None:
         scale = problem.blocks.derive(getattr, "loss").run(getattr, "scale")[0]
-        plan = replace(self.plan, lipschitz=self.lipschitz and self.lipschitz * scale)
+        rho, lipschitz = (value and value * scale for value in (self.plan.rho, self.lipschitz))
+        plan = replace(self.plan, rho=rho, lipschitz=lipschitz)
         minimize_trimmed(problem, gamma, plan, monitor, stage)

@@ -41,10 +41,14 @@ MOST_REFITS = 8
 
 @dataclass(frozen=True)
 class Plan:
-    """`lipschitz` makes the ADMM proximal. It is in the solver's units."""
+    """`lipschitz` makes the ADMM proximal. With `rho`, it keeps to that ρ and no moves follow.
+
+    Both are in the solver's units.
+    """
 
     n_cuts: int
     init: str
+    rho: float | None = None
     lipschitz: float | None = None
 
     def stage(self, start: str, rho: float = 0.0) -> Stage:
@@ -109,9 +113,11 @@ class _Search:
             elif start == "convex" and self.has_choice:
                 self._solve_convex()
             self._blocks.queue(_drop_dual, self._gamma)
-            rho = (COLD_RHO if start == "data" else WARM_RHO) / mean_degree(problem)
+            rho = plan.rho or (COLD_RHO if start == "data" else WARM_RHO) / mean_degree(problem)
         if self.has_choice:
-            limits = plan.lipschitz, self._monitor.steps_left, pause
+            # The fit of its cuts needs steps too.
+            steps = (self._monitor.steps_left + 1) // 2
+            limits = plan.rho is None, plan.lipschitz, steps, pause
             self._count(*trimmed_admm(problem, self._trimming, plan.n_cuts, rho, *limits))
         else:
             self.select()
@@ -123,7 +129,7 @@ class _Search:
         """Fit the current cuts, and make moves for as long as one lowers the objective."""
         self._accept("admm", self._fit())
         self._stage = self._plan.stage(following)
-        if not self.has_choice:
+        if not self.has_choice or self._plan.rho:
             return
         # Splitting uses up the spare cuts that the other moves need, so it waits until they fail.
         moves = self._reselect, self._shift, self._consolidate, self._exchange
@@ -218,7 +224,7 @@ class _Search:
         def report(stage: str, found: Certificate, steps: int, cg_steps: int) -> None:
             self._count(steps, cg_steps)
 
-        inner = Monitor(self._problem, tol, max(steps, 0), report, self._pause)
+        inner = Monitor(self._problem, tol, max(steps, 1), report, self._pause)
         self._blocks.run(Block.restart)
         minimize(self._problem, gamma, "ssnal", inner)
         assert inner.certificate is not None

@@ -26,6 +26,8 @@ SETTLED = 1e-3
 STIFFEST, STIFFEST_REGRESSION = 10.0, 1e4
 # Beside masses of 1, float32 resolves no stiffer system.
 GREATEST_RHO = 1e7
+# At a fixed ρ the cuts may never settle. This is the limit in the paper's experiments.
+STEPS_AT_FIXED = 1000
 
 
 def trimmed_admm(
@@ -33,14 +35,16 @@ def trimmed_admm(
     trimming: Trimming,
     n_cuts: int,
     rho: float,
+    rising: bool,
     lipschitz: float | None,
     most_steps: int,
     pause: Callable[[float], None],
 ) -> tuple[int, int]:
-    """Raise ρ until the cuts settle. Returns the steps and the conjugate gradient steps."""
+    """Go on until the cuts settle. Returns the steps and the conjugate gradient steps."""
     alternation, steps, cg_steps, cut = Alternation(problem, lipschitz), 0, 0, np.inf
     stiffest = STIFFEST if problem.curvature.isotropic else STIFFEST_REGRESSION
     last_rho = min(stiffest * problem.n_nodes / mean_degree(problem), GREATEST_RHO)
+    most_steps = most_steps if rising else min(most_steps, STEPS_AT_FIXED)
     while steps < most_steps:
         pause(rho)
         alternation.weigh(rho)
@@ -50,9 +54,9 @@ def trimmed_admm(
             steps, cg_steps = steps + 1, cg_steps + alternation.descend()
         before, (cut, kept) = cut, problem.blocks.sum(_squared_jumps)
         closed = kept * n_cuts <= SETTLED**2 * cut * problem.n_edges
-        if (closed and abs(cut - before) <= SETTLED * cut) or rho >= last_rho:
+        if (closed and abs(cut - before) <= SETTLED * cut) or (rising and rho >= last_rho):
             break
-        rho *= GROWTH
+        rho *= GROWTH if rising else 1.0
     return steps, cg_steps
 
 

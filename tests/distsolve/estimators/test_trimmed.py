@@ -200,6 +200,21 @@ def test_no_gap_is_reported(tmp_path):
     assert model.set_params(max_iter=None, resume=True).fit(steps(0), graph=chain(1000)).converged_
 
 
+def test_a_fixed_rho_keeps_to_the_cut_limit_and_does_no_better_than_the_search():
+    signal = steps(0, 200)
+    plain = TrimmedClustering(5, rho=100, init="data").fit(signal, graph=chain(200))
+    assert (plain.feasible_, plain.converged_) == (True, True)
+    assert plain.objective_ >= least_loss(signal, 5) * (1 - 1e-9)
+    assert sum(line.stage == "polish" for line in plain.result_.history) == 1
+
+
+@pytest.mark.parametrize("max_iter", [1, 2, 3])
+@pytest.mark.filterwarnings("ignore::distsolve.ConvergenceWarning")
+def test_wide_data_that_runs_out_of_steps_still_gets_an_answer(max_iter):
+    points = np.random.default_rng(0).normal(size=(30, 9))
+    assert TrimmedClustering(20, max_iter=max_iter).fit(points).centroids_.shape == (30, 9)
+
+
 def test_on_workers_from_zarr(client, tmp_path):
     signal = steps(2, 200)
     zarr.save_array(tmp_path / "x.zarr", signal)

@@ -77,7 +77,9 @@ def test_the_steps_are_those_of_a_plain_admm(proximal, monkeypatch):
         x = gather_centroids(layout, problem.blocks).ravel()
         lipschitz = ((X**2).sum(axis=1).max() + 0.5) / mass if proximal else None
         problem.blocks.queue(Block.set_gamma, gamma)
-        trimmed_admm(problem, Trimming(problem.blocks), cuts, rho, lipschitz, 6, lambda _: None)
+        trimmed_admm(
+            problem, Trimming(problem.blocks), cuts, rho, True, lipschitz, 6, lambda _: None
+        )
         ours = gather_centroids(layout, problem.blocks)
 
     D = np.kron(np.eye(n)[edges[:, 0]] - np.eye(n)[edges[:, 1]], np.eye(2))
