@@ -26,6 +26,12 @@ if TYPE_CHECKING:
     )
     from distsolve._solve import solve
     from distsolve._stores import open_result
+    from distsolve._structured.regression.exclusive import (
+        ExclusiveLasso,
+        ExclusiveLogisticRegression,
+    )
+    from distsolve._structured.regression.model import RegressionPath
+    from distsolve._structured.regression.sparse_group import SparseGroupLasso
     from graphs.graph import Graph
     from graphs.neighbors import knn_graph
     from storage.errors import InputError
@@ -39,6 +45,8 @@ __all__ = [
     "ConvexClustering",
     "EvolvingClustering",
     "EvolvingNetworkLasso",
+    "ExclusiveLasso",
+    "ExclusiveLogisticRegression",
     "Graph",
     "InputError",
     "Iteration",
@@ -47,8 +55,10 @@ __all__ = [
     "NetworkLogisticRegression",
     "NetworkTrimmedLasso",
     "RecoveryInterval",
+    "RegressionPath",
     "Result",
     "SparseConvexClustering",
+    "SparseGroupLasso",
     "TrimmedClustering",
     "__version__",
     "boundary_points",
@@ -71,6 +81,8 @@ _HOMES = {
     "ConvexClustering": "distsolve._estimators.convex",
     "EvolvingClustering": "distsolve._estimators.evolving",
     "EvolvingNetworkLasso": "distsolve._estimators.evolving",
+    "ExclusiveLasso": "distsolve._structured.regression.exclusive",
+    "ExclusiveLogisticRegression": "distsolve._structured.regression.exclusive",
     "Graph": "graphs.graph",
     "InputError": "storage.errors",
     "Iteration": "distsolve._result",
@@ -79,8 +91,10 @@ _HOMES = {
     "NetworkLogisticRegression": "distsolve._estimators.network_lasso",
     "NetworkTrimmedLasso": "distsolve._estimators.trimmed",
     "RecoveryInterval": "distsolve._recovery.interval",
+    "RegressionPath": "distsolve._structured.regression.model",
     "Result": "distsolve._result",
     "SparseConvexClustering": "distsolve._estimators.sparse",
+    "SparseGroupLasso": "distsolve._structured.regression.sparse_group",
     "TrimmedClustering": "distsolve._estimators.trimmed",
     "boundary_points": "distsolve._recovery.boundary",
     "knn_graph": "graphs.neighbors",

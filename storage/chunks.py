@@ -97,7 +97,8 @@ class StoredArray(LazyRows):
             rows = rows[first]
         elif isinstance(first, int | np.integer):
             rows = range(rows[first], rows[first] + 1)
-        self.check_present(rows.start, rows.stop)
+        second = key[1] if isinstance(key, tuple) and len(key) > 1 else None
+        self.check_present(rows.start, rows.stop, second if isinstance(second, slice) else None)
         try:
             return np.asarray(self.array[key])
         except (IndexError, MemoryError):
@@ -108,14 +109,14 @@ class StoredArray(LazyRows):
                 f"{self.folder or self.array.store_path}: a chunk is damaged ({error})"
             ) from error
 
-    def check_present(self, start: int, stop: int) -> None:
+    def check_present(self, start: int, stop: int, columns: slice | None = None) -> None:
         """Notice absent chunks, which zarr would silently read as fill values."""
         if (folder := self.folder) is None:
             return
         write_id = self.array.attrs.get(WRITE_ID)
         if write_id and self.array.metadata.zarr_format == 3 and write_id != _write_id(folder):
             raise InputError(f"{folder} was replaced or removed after it was opened")
-        for key in self._chunk_keys(start, stop):
+        for key in self._chunk_keys(start, stop, columns):
             if (folder / key).exists():
                 continue
             if write_id:
@@ -128,9 +129,11 @@ class StoredArray(LazyRows):
             )
             return
 
-    def _chunk_keys(self, start: int, stop: int) -> Iterator[str]:
+    def _chunk_keys(self, start: int, stop: int, columns: slice | None) -> Iterator[str]:
         sizes = self.array.shards or self.array.chunks
         spans = [(start, stop), *((0, length) for length in self.shape[1:])]
+        if columns and len(spans) > 1 and columns.step in (None, 1):
+            spans[1] = columns.indices(self.shape[1])[:2]
         grid = [
             range(low // size, math.ceil(high / size)) if low < high else range(0)
             for (low, high), size in zip(spans, sizes, strict=True)

@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -81,18 +82,36 @@ class Points:
         return tuple(self._names[i] for i in self._used) if self._names else None
 
     @property
+    def chunk_shape(self) -> tuple[int, int]:
+        """The least tile that is read without waste. Where there are no chunks, that is a row."""
+        rows = self._rows.array if isinstance(self._rows, StoredArray) else self._rows
+        chunk = getattr(rows, "chunksize", None) or getattr(rows, "chunks", None) or (1,)
+        width = chunk[-1] if len(chunk) == 2 and self._whole else self.shape[1]
+        return max(int(np.max(chunk[0])), 1), int(np.max(width))
+
+    @cached_property
+    def _whole(self) -> bool:
+        """Whether every column is in use, in order."""
+        return self._used == tuple(range(math.prod(self._rows.shape[1:])))
+
+    @property
     def on_disk(self) -> bool:
         return self.path is not None and isinstance(self._rows, StoredArray | _NpyFile)
 
     def read(self, start: int, stop: int) -> NDArray[np.float64]:
         """Return rows `start` to `stop` as a new C-contiguous array of finite float64."""
-        start, stop, _ = slice(start, stop).indices(self.shape[0])
-        block = self._rows[start:stop]
+        return self.tile(slice(start, stop), slice(None))
+
+    def tile(self, rows: slice, columns: slice) -> NDArray[np.float64]:
+        """As `read`, for a range of the columns too."""
+        start, stop, _ = rows.indices(self.shape[0])
+        used, direct = self._used[columns], self._whole and len(self._rows.shape) == 2
+        block = self._rows[start:stop, columns] if direct else self._rows[start:stop]
         block = np.asanyarray(block.compute() if hasattr(block, "compute") else block)
         if block.ndim == 1:
             block = block[:, None]
-        if self._used != tuple(range(block.shape[1])):
-            block = block[:, list(self._used)]
+        if not direct and used != tuple(range(block.shape[1])):
+            block = block[:, list(used)]
         # Always a copy, so that no caller can write to the user's array.
         values = np.array(block, dtype=np.float64, order="C")
         masked = np.ma.getmask(block)
@@ -104,15 +123,13 @@ class Points:
             )
             raise InputError(
                 f"{self.path or 'points'}: {fault} at row {start + row}, "
-                f"{describe_column(self._used[column], self._names)}"
+                f"{describe_column(used[column], self._names)}"
             )
         return values
 
     def reading_bytes(self, count: int) -> int:
         """About the most memory that reading so many rows takes: chunks come whole, all columns."""
-        rows = self._rows.array if isinstance(self._rows, StoredArray) else self._rows
-        chunk = getattr(rows, "chunksize", None) or getattr(rows, "chunks", None) or (0,)
-        touched = min(count + 2 * int(np.max(chunk[0])), self.shape[0])
+        rows, touched = self._rows, min(count + 2 * (self.chunk_shape[0] - 1), self.shape[0])
         row_bytes = math.prod(rows.shape[1:]) * rows.dtype.itemsize
         # Chunks as stored and as decoded, the rows as they come, and their copy in float64.
         return (2 * touched + count) * row_bytes + 9 * count * self.shape[1]

@@ -1,4 +1,4 @@
-"""What every estimator on a graph shares: where it runs, and how it reads its data and graph."""
+"""What estimators share: where they run, and how they read their data and any graph."""
 
 import os
 import warnings
@@ -10,8 +10,9 @@ import numpy as np
 import zarr
 from scipy import sparse
 from sklearn.base import BaseEstimator, clone
-from sklearn.utils.validation import validate_data
+from sklearn.utils.validation import column_or_1d, validate_data
 
+from distsolve._layout.division import point_runs
 from distsolve._options import Options, check_graph
 from distsolve._result import Result
 from graphs.graph import Graph
@@ -50,20 +51,13 @@ class ClientHolder(BaseEstimator):
         return state | {"client": None} if "client" in state else state
 
 
-class GraphEstimator(ClientHolder):
+class TableReader(ClientHolder):
     # Options that only the command line gives, such as a callback for its progress.
     _more_options: Mapping[str, Any] = MappingProxyType({})
 
     def _options(self) -> Options:
         own = {name: getattr(self, name) for name in OPTIONS if hasattr(self, name)}
         return Options(**{**own, **self._more_options})
-
-    def _keep_result(self, result: Result) -> None:
-        self.result_, self.graph_ = result, result.graph
-        self.labels_, self.n_clusters_ = np.asarray(result.labels), result.n_clusters
-        self.gamma_, self.objective_, self.gap_ = result.gamma, result.objective, result.gap
-        self.converged_ = result.converged
-        self.n_iter_ = max(sum(line.steps for line in result.history), 1)
 
     def _read(self, X: Any, reset: bool) -> Points:
         """X's rows, left on disk if that is where they are. `reset` is for fitting."""
@@ -97,6 +91,37 @@ class GraphEstimator(ClientHolder):
         if points.left_out and not isinstance(X, Points):
             reasons = ", ".join(f"{name} ({why})" for name, why in points.left_out.items())
             warnings.warn(f"left out of the features: {reasons}", UserWarning, stacklevel=4)
+
+
+class GraphEstimator(TableReader):
+    def _keep_result(self, result: Result) -> None:
+        self.result_, self.graph_ = result, result.graph
+        self.labels_, self.n_clusters_ = np.asarray(result.labels), result.n_clusters
+        self.gamma_, self.objective_, self.gap_ = result.gamma, result.objective, result.gap
+        self.converged_ = result.converged
+        self.n_iter_ = max(sum(line.steps for line in result.history), 1)
+
+
+def read_target(y: Any, estimator: str, options: Options) -> Points:
+    if y is None:
+        raise InputError(f"{estimator} requires y to be passed, but the target y is None")
+    if not is_stored(y):
+        y = column_or_1d(y, dtype=np.float64, warn=True)
+    targets = named_table(y, "y", options)
+    if targets.shape[1] != 1:
+        raise InputError(f"y must be one column, but it has {targets.shape[1]}")
+    return targets
+
+
+def named_table(source: Any, name: str, options: Options) -> Points:
+    """A table whose faults are reported under the name of its argument."""
+    try:
+        table = open_points(source, memory_limit=options.limit, scratch=options.scratch)
+        for run in point_runs(table):
+            table[run]
+    except InputError as error:
+        raise InputError(f"{name}: {str(error).removeprefix('points: ')}") from None
+    return table
 
 
 def is_stored(value: Any) -> bool:

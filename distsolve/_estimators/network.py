@@ -6,9 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
-from sklearn.utils.validation import check_is_fitted, column_or_1d
+from sklearn.utils.validation import check_is_fitted
 
-from distsolve._estimators.base import GraphEstimator, given_graph, is_stored
+from distsolve._estimators.base import GraphEstimator, given_graph, named_table, read_target
 from distsolve._estimators.median import geometric_medians
 from distsolve._estimators.nearby import nearest_rows
 from distsolve._kernels.vectors import Doubles
@@ -49,16 +49,7 @@ class NodeModels(GraphEstimator):
         return "squared"
 
     def _targets(self, y: Any, options: Options) -> Points:
-        if y is None:
-            raise InputError(
-                f"{type(self).__name__} requires y to be passed, but the target y is None"
-            )
-        if not is_stored(y):
-            y = column_or_1d(y, dtype=np.float64, warn=True)
-        targets = _named(y, "y", options)
-        if targets.shape[1] != 1:
-            raise InputError(f"y must be one column, but it has {targets.shape[1]}")
-        return targets
+        return read_target(y, type(self).__name__, options)
 
     def _inputs(
         self, X: Any, y: Any, graph: Any, nodes: Any, coordinates: Any, options: Options
@@ -73,7 +64,7 @@ class NodeModels(GraphEstimator):
         places = (
             None
             if coordinates is None
-            else Places(_named(coordinates, "coordinates", options), False)
+            else Places(named_table(coordinates, "coordinates", options), False)
         )
         owners = None if nodes is None else _node_numbers(nodes, count)
         n = count if owners is None else _node_count(owners, graph, places, options)
@@ -144,7 +135,7 @@ class NodeModels(GraphEstimator):
             raise InputError(
                 f"to place these rows among the fitted nodes, give {known}nodes or a graph"
             )
-        new = features if places.features else _named(coordinates, "coordinates", options)
+        new = features if places.features else named_table(coordinates, "coordinates", options)
         if new.shape != (wanted := (shape[0], places.points.shape[1])):
             raise InputError(f"coordinates must have shape {wanted}, not {new.shape}")
         for run, rows, squared in nearest_rows(new, places.points, k):
@@ -245,17 +236,6 @@ class _FirstColumns(LazyRows):
 
     def read(self, start: int, stop: int) -> Doubles:
         return self._rows[start:stop][:, : self.shape[1]]
-
-
-def _named(source: Any, name: str, options: Options) -> Points:
-    """A table whose faults are reported under the name of its argument."""
-    try:
-        table = open_points(source, memory_limit=options.limit, scratch=options.scratch)
-        for run in point_runs(table):
-            table[run]
-    except InputError as error:
-        raise InputError(f"{name}: {str(error).removeprefix('points: ')}") from None
-    return table
 
 
 def _node_numbers(nodes: Any, count: int, n: int | None = None) -> Ints:

@@ -5,8 +5,6 @@ level is solved by two steps of flexible conjugate gradients. Plain aggregation 
 by a factor that varies from place to place, and a V-cycle needs several times as many steps.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from distsolve._blocks.parts import Parts
@@ -15,6 +13,7 @@ from distsolve._blocks.threads import ThreadExecutor
 from distsolve._kernels import rows
 from distsolve._kernels.vectors import Singles, width_of
 from distsolve._multigrid.level import Level
+from distsolve._newton.krylov import conjugate_gradients
 from graphs.subgraph import Labels, Subgraph, join
 
 # A level is visited twice once it is this many times cheaper than the last that was, so that the
@@ -27,7 +26,12 @@ LEAST_SHRINKAGE = 1.25
 
 
 class Multigrid:
-    """A level, with all the coarser ones below it."""
+    """A level, with all the coarser ones below it.
+
+    If the level's remainder is `coupled`, a product takes one more round, for its sums.
+    """
+
+    coupled = False
 
     def __init__(self, level: Parts[Level], nodes: int, cost: float, budget: float) -> None:
         self.level = level
@@ -60,29 +64,19 @@ class Multigrid:
             self.level.queue(Level.sum_into, self._coarse.level)
             self._coarse.refresh()
 
-    def conjugate_gradients(self, coupled: bool = False) -> Iterator[float]:
-        """Take steps for as long as the caller asks, yielding what each gains in energy.
+    def probe(self) -> tuple[float, float, float]:
+        """With `advance`, this makes a system for conjugate gradients. End with `Level.finish`."""
+        self._cycle()
+        sums = self.level.sum(Level.overlaps) if self.coupled else None
+        return self.level.sum(Level.multiply, sums)
 
-        Each step has one reduction, or two if the level's remainder is `coupled`. The caller ends
-        with `Level.finish`.
-        """
-        curvature, first = np.inf, True
-        while True:
-            self._cycle()
-            sums = self.level.sum(Level.overlaps) if coupled else None
-            energy, overlap, descent = self.level.sum(Level.multiply, sums)
-            beta = 0.0 if first else -overlap / curvature
-            curvature = energy + beta * overlap
-            if not curvature > 0:
-                curvature = np.inf
-            self.level.queue(Level.advance, first, beta, descent / curvature)
-            first = False
-            yield descent**2 / curvature
+    def advance(self, first: bool, beta: float, alpha: float) -> None:
+        self.level.queue(Level.advance, first, beta, alpha)
 
     def correct(self) -> None:
         """Solve roughly, as the level below another."""
         if self._twice:
-            steps = self.conjugate_gradients()
+            steps = conjugate_gradients(self)
             next(steps)
             next(steps)
             self.level.queue(Level.finish)

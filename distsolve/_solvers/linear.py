@@ -1,33 +1,30 @@
 """The linear system (Hessian of the loss + σBᵀWB) step = −gradient, that ADMM and Newton share."""
 
+from functools import partial
+
 import numpy as np
 
 from distsolve._blocks.parts import Parts
 from distsolve._multigrid.hierarchy import Multigrid
 from distsolve._multigrid.level import Level
+from distsolve._newton.krylov import solve_roughly
 from distsolve._solvers.problem import Block
 
-# Stop when the residual has shrunk by this factor and the last step added less than its square to
-# the energy. The residual is mostly stiff, and vanishes in one step while the soft error stays.
+# A rough step is enough, since the next one starts from other Jacobians anyway.
 FORCING = 0.3
 MOST_CG_STEPS = 200
 
 
 def descend(
-    blocks: Parts[Block], multigrid: Multigrid, forcing: float = FORCING, coupled: bool = False
+    blocks: Parts[Block], multigrid: Multigrid, forcing: float = FORCING
 ) -> tuple[int, float]:
     """Leave the step for the blocks' gradient in the finest level's x.
 
     Returns the number of conjugate gradient steps, and the objective's slope along the step.
     """
     level = multigrid.level
-    target = forcing**2 * blocks.sum(_load, level)
-    energy = 0.0
-    for steps, gain in enumerate(multigrid.conjugate_gradients(coupled), 1):
-        energy += gain
-        settled = gain <= forcing**2 * energy and blocks.sum(_residual, level) <= target
-        if settled or gain == 0 or steps == MOST_CG_STEPS:
-            break
+    residual, size = partial(blocks.sum, _residual, level), blocks.sum(_load, level)
+    steps, energy = solve_roughly(multigrid, residual, size, forcing, MOST_CG_STEPS)
     level.queue(Level.finish)
     return steps, -energy
 

@@ -1,7 +1,10 @@
 """The semismooth Newton augmented Lagrangian method: Algorithm 1 of Sun, Toh and Yuan."""
 
+from functools import partial
+
+from distsolve._newton.descent import Point, newton
+from distsolve._solvers.lagrangian import Lagrangian
 from distsolve._solvers.monitor import Monitor, Stage
-from distsolve._solvers.newton import Newton
 from distsolve._solvers.problem import GREATEST_SIGMA, Block, Problem
 
 # σ's growth from round to round. Faster growth saves rounds and spends as much in Newton steps,
@@ -29,18 +32,20 @@ def ssnal(problem: Problem, sigma: float, monitor: Monitor, resumed: bool = Fals
 
     If `resumed`, the first round was begun earlier, so its few steps say nothing.
     """
-    newton, best, idle, failures = Newton(problem), float("inf"), 0, 0
+    lagrangian, best, idle, failures = Lagrangian(problem), float("inf"), 0, 0
+
+    def enough(point: Point) -> bool:
+        floor = NEGLIGIBLE * monitor.tol * abs(point.value + problem.offset)
+        return point.stationarity <= max(LOOSENESS * point.movement, floor)
+
     while not monitor.finished and idle < MOST_IDLE_ROUNDS:
         if monitor.settled:
             monitor.adopt_snapped()
-        newton.start(sigma)
-        steps, cg_steps, solved = 0, 0, False
-        while not solved and steps < min(MOST_STEPS, monitor.steps_left):
-            monitor.pause(Stage("ssnal", sigma))
-            point, count = newton.step()
-            steps, cg_steps = steps + 1, cg_steps + count
-            floor = NEGLIGIBLE * monitor.tol * abs(point.value + problem.offset)
-            solved = point.stationarity <= max(LOOSENESS * point.movement, floor)
+        lagrangian.begin(sigma)
+        pause = partial(monitor.pause, Stage("ssnal", sigma))
+        steps, cg_steps, solved = newton(
+            lagrangian, enough, min(MOST_STEPS, monitor.steps_left), pause
+        )
         problem.blocks.queue(_update_multiplier, sigma)
         problem.ascend_nodes(sigma)
         gap = monitor.check("ssnal", steps, cg_steps).gap

@@ -1,11 +1,9 @@
-"""Semismooth Newton-CG on the augmented Lagrangian, with U minimised out:
+"""The augmented Lagrangian with U minimised out, as Newton's method needs it:
 
     φ(X) = loss(X) + ⟨P, BX⟩ − ‖P − Z‖² / 2σ,    ∇φ(X) = ∇loss(X) + BᵀP,
 
 where P is Z + σBX projected on the balls. A penalty on the nodes adds like terms of its own.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,33 +12,16 @@ from distsolve._kernels.matrices import Factored
 from distsolve._kernels.penalties import TINY
 from distsolve._multigrid.hierarchy import Multigrid
 from distsolve._multigrid.level import Level
+from distsolve._newton.descent import Point
 from distsolve._solvers.linear import descend, move
 from distsolve._solvers.problem import Block, Problem
 
-# A full step often overshoots at a few edges, which the next step mends. So φ need only stay below
-# where it started, until this many steps in a row have set no new low. Then it must fall.
-RELAXED_STEPS = 3
-SUFFICIENT_DECREASE = 1e-4
-# A new low must gain this share of what the slope promised, or steps could go round in circles.
-NEW_LOW = 0.01
-BACKTRACK = 0.25
-SHORTEST_STEP = 1e-6
-# Values of φ closer than this, relatively, differ only by rounding.
-ROUNDING = 1e-13
 # Aggregates serve this many steps. Choosing them costs a fifth of a step, but edges change sides.
 REUSE = 2
 
 
-class Point(NamedTuple):
-    """φ, its gradient's share of the duality gap, and ‖P − Z‖² / σ."""
-
-    value: float
-    stationarity: float
-    movement: float
-
-
-class Newton:
-    """Minimises φ for one σ and Z after another, carrying its estimates from each to the next."""
+class Lagrangian:
+    """φ for one σ and Z after another, with estimates that carry over from each to the next."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
@@ -50,40 +31,24 @@ class Newton:
         self._multigrid: Multigrid | None = None
         self._age = 0
 
-    def start(self, sigma: float) -> None:
+    def begin(self, sigma: float) -> None:
         self._sigma = sigma
-        self._first = self._last = self._lowest = self._linearize(False).value
-        self._relaxed = 0
 
-    def step(self) -> tuple[Point, int]:
-        """Take a Newton step. Returns where it ends, and its conjugate gradient steps."""
+    def direction(self) -> tuple[int, float]:
         problem, blocks = self._problem, self._problem.blocks
         if self._multigrid is None or self._age >= REUSE:
             self._multigrid = None
             self._multigrid = Multigrid.of(self._level, problem.n_nodes, problem.n_edges)
-            self._age = 0
+            self._multigrid.coupled, self._age = problem.coupled, 0
         else:
             self._multigrid.refresh()
         self._age += 1
-        cg_steps, slope = descend(blocks, self._multigrid, coupled=problem.coupled)
+        return descend(blocks, self._multigrid)
 
-        bar = self._first if self._relaxed < RELAXED_STEPS else self._last
-        bar, length = bar + ROUNDING * abs(bar), 1.0
-        blocks.queue(move, self._level, length)
-        point = self._linearize(True)
-        while (
-            not point.value <= bar + SUFFICIENT_DECREASE * length * slope and length > SHORTEST_STEP
-        ):
-            blocks.queue(move, self._level, (BACKTRACK - 1) * length)
-            length *= BACKTRACK
-            point = self._linearize(False)
-        self._relaxed = (
-            0 if point.value < self._lowest + NEW_LOW * length * slope else self._relaxed + 1
-        )
-        self._last, self._lowest = point.value, min(self._lowest, point.value)
-        return point, cg_steps
+    def move(self, length: float) -> None:
+        self._problem.blocks.queue(move, self._level, length)
 
-    def _linearize(self, stepped: bool) -> Point:
+    def evaluate(self, stepped: bool) -> Point:
         problem = self._problem
         curve, self._curved = not self._curved, problem.curvature.constant
         problem.gauge(self._sigma)

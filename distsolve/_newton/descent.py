@@ -1,0 +1,76 @@
+"""Semismooth Newton steps on a convex function φ, with a line search that lets it rise a little."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+# A full step often overshoots at a few kinks, which the next step mends. So φ need only stay below
+# where it started, until this many steps in a row have set no new low. Then it must fall.
+RELAXED_STEPS = 3
+SUFFICIENT_DECREASE = 1e-4
+# A new low must gain this share of what the slope promised, or steps could go round in circles.
+NEW_LOW = 0.01
+BACKTRACK = 0.25
+SHORTEST_STEP = 1e-6
+# Values of φ closer than this, relatively, differ only by rounding.
+ROUNDING = 1e-13
+
+
+class Point(NamedTuple):
+    """φ, its gradient's share of the duality gap, and the outer step's squared length over σ."""
+
+    value: float
+    stationarity: float
+    movement: float
+
+
+class Subproblem(Protocol):
+    """The φ of one round of a proximal or augmented Lagrangian method, at a point that it holds."""
+
+    def evaluate(self, stepped: bool) -> Point:
+        """`stepped` says that the point has just moved by a whole new step."""
+
+    def direction(self) -> tuple[int, float]:
+        """Find the Newton step from the point last evaluated. Returns its CG steps and slope."""
+
+    def move(self, length: float) -> None:
+        """Add this multiple of the step to the point."""
+
+
+class Effort(NamedTuple):
+    steps: int
+    cg_steps: int
+    solved: bool
+
+
+def newton(
+    subproblem: Subproblem,
+    solved: Callable[[Point], bool],
+    most_steps: int,
+    pause: Callable[[], None] = lambda: None,
+) -> Effort:
+    """Take at least one step, and go on until one ends at a point that is `solved`."""
+    first = last = lowest = subproblem.evaluate(False).value
+    relaxed = cg_steps = 0
+    for steps in range(1, most_steps + 1):
+        pause()
+        count, slope = subproblem.direction()
+        point, length = _line_search(subproblem, first if relaxed < RELAXED_STEPS else last, slope)
+        relaxed = 0 if point.value < lowest + NEW_LOW * length * slope else relaxed + 1
+        last, lowest, cg_steps = point.value, min(lowest, point.value), cg_steps + count
+        if solved(point):
+            return Effort(steps, cg_steps, True)
+    return Effort(max(most_steps, 0), cg_steps, False)
+
+
+def _line_search(subproblem: Subproblem, bar: float, slope: float) -> tuple[Point, float]:
+    bar, length = bar + ROUNDING * abs(bar), 1.0
+    subproblem.move(length)
+    point = subproblem.evaluate(True)
+    while not point.value <= bar + SUFFICIENT_DECREASE * length * slope:
+        # However short the step, it must not end outside φ's domain.
+        if length <= SHORTEST_STEP and (point.value < float("inf") or length <= SHORTEST_STEP**3):
+            break
+        subproblem.move((BACKTRACK - 1) * length)
+        length *= BACKTRACK
+        point = subproblem.evaluate(False)
+    return point, length
