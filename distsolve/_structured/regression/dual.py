@@ -20,7 +20,7 @@ from distsolve._kernels.vectors import Doubles
 from distsolve._newton.descent import Point
 from distsolve._structured.penalties import Penalty
 from distsolve._structured.proximal import Bounds
-from distsolve._structured.regression.losses import SampleLoss
+from distsolve._structured.regression.losses import LogLoss, SampleLoss
 from distsolve._structured.regression.systems import solve_system
 
 # κ = DAMPING / σ, beside a loss of curvature 1.
@@ -132,6 +132,8 @@ class DualNewton:
     def commit(self, solved: bool) -> Bounds:
         """An unsolved round's w may be far off, and is taken only if it is an improvement."""
         before = self.bounds()
+        # A sample far on the right side puts the log loss's dual on its bound, to within rounding.
+        self._damped |= not solved and isinstance(self._objective.loss, LogLoss)
         if np.isfinite(self._z).all():
             old, self.fit = (
                 self.fit,

@@ -234,3 +234,10 @@ def test_a_missing_value_is_named_by_row_and_column(form, monkeypatch):
 @pytest.mark.parametrize("kind", [SparseGroupLasso, ExclusiveLasso, ExclusiveLogisticRegression])
 def test_scikit_learn_accepts_them(kind):
     assert sum(r["status"] == "passed" for r in check_estimator(kind(), on_skip=None)) > 40
+
+
+@pytest.mark.parametrize("preconditioner", ["identity", "gram"])
+def test_classes_that_are_far_apart_converge(preconditioner):
+    X = np.array([[-900.0], [-400], [-1], [2], [700]])
+    model = ExclusiveLogisticRegression(alpha=6e-4, preconditioner=preconditioner)
+    assert model.fit(X, X[:, 0] > 0).converged_
