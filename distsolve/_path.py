@@ -195,14 +195,19 @@ def _collect(keep_dual: bool, solved: Solved) -> PathStep:
     return PathStep(labels.astype(np.int32), centres, dual, len(first_rows), **solved.fields)
 
 
+def listed_steps(steps: Any, name: str) -> list[Any]:
+    """A value for each step of a path, from an iterable that may be endless."""
+    try:
+        values = list(islice(steps, MOST_STEPS + 1))
+    except TypeError:
+        raise InputError(f"{name} must be a sequence of numbers, not {steps!r}") from None
+    check_count_of_steps(len(values))
+    return values
+
+
 def _checked_gammas(gammas: Any) -> list[float] | None:
     if gammas is None:
         return None
-    try:
-        values = list(islice(gammas, MOST_STEPS + 1))
-    except TypeError:
-        raise InputError(f"gammas must be a sequence of numbers, not {gammas!r}") from None
-    check_count_of_steps(len(values))
-    if not values:
+    if not (values := listed_steps(gammas, "gammas")):
         raise InputError("gammas is empty; pass None to have them chosen")
     return [check_gamma(gamma, f"gammas[{k}]") for k, gamma in enumerate(values)]

@@ -105,6 +105,8 @@ class GraphEstimator(TableReader):
 def read_target(y: Any, estimator: str, options: Options) -> Points:
     if y is None:
         raise InputError(f"{estimator} requires y to be passed, but the target y is None")
+    if is_graph(y):
+        raise InputError(f"y is a graph or a sparse matrix, but {estimator} takes X, y, graph")
     if not is_stored(y):
         y = column_or_1d(y, dtype=np.float64, warn=True)
     targets = named_table(y, "y", options)
@@ -124,6 +126,12 @@ def named_table(source: Any, name: str, options: Options) -> Points:
     return table
 
 
+def kept_table(source: Any, name: str, options: Options) -> Points:
+    """A table for a model to keep: copied if it is in memory, where its owner may change it."""
+    table = named_table(source, name, options)
+    return table if is_stored(source) else open_points(np.array(table.read_all()))
+
+
 def is_stored(value: Any) -> bool:
     """Whether it should be read a run of rows at a time, if at all."""
     kinds = str | os.PathLike | zarr.Array | zarr.Group | LazyRows | Points
@@ -131,7 +139,26 @@ def is_stored(value: Any) -> bool:
 
 
 def is_graph(value: Any) -> bool:
-    return isinstance(value, Graph | str | os.PathLike) or sparse.issparse(value)
+    return isinstance(value, Graph) or sparse.issparse(value)
+
+
+def chosen_graph(y: Any, graph: Any, n: int) -> Any:
+    """scikit-learn keeps the second place of `fit` for y, and a graph is welcome there too."""
+    if graph is not None or y is None:
+        return graph
+    if is_graph(y) or isinstance(y, str | os.PathLike):
+        return y
+    shape = y.shape if hasattr(y, "shape") else np.asarray(y, dtype=object).shape
+    if len(shape) != 2 or shape[1] == 1:
+        return None
+    # Targets have a row for each point. So has a square matrix, which `Graph` then explains.
+    if shape[0] != n or shape[1] == n:
+        return y
+    # So have the edges of a ring. Unlike two indicators or measurements, they name many rows.
+    pairs = np.asarray(y)
+    if shape[1] != 2 or pairs.dtype.kind not in "iuf":
+        return None
+    return y if np.isin(pairs, np.arange(n)).all() and pairs.max() > 1 else None
 
 
 def given_graph(graph: Any, n: int, options: Options) -> Graph:

@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.base import ClusterMixin
 from sklearn.utils.validation import check_is_fitted
 
-from distsolve._estimators.base import GraphEstimator, given_graph, is_graph
+from distsolve._estimators.base import GraphEstimator, chosen_graph, given_graph
 from distsolve._estimators.nearby import nearest_rows
 from distsolve._options import Options
 from distsolve._path_result import loaded_if_small
@@ -21,6 +21,11 @@ from storage.points import Points
 class Clusterer(ClusterMixin, GraphEstimator):
     n_neighbors: int
     phi: float | None
+
+    def fit_predict(self, X: Any, y: Any = None, graph: Any = None, **arguments: Any) -> Ints:
+        """Cluster the rows of X, and return `labels_`. The arguments are those of `fit`."""
+        # scikit-learn's own drops y, which may be the graph.
+        return self.fit(X, y, graph, **arguments).labels_
 
     def predict(self, X: Any) -> Ints:
         """Give each new point the label of the nearest fitted point that is not a stray.
@@ -42,8 +47,7 @@ class Clusterer(ClusterMixin, GraphEstimator):
         return labels
 
     def _graph(self, points: Points, y: Any, graph: Any, options: Options) -> Graph:
-        """scikit-learn keeps the second place of `fit` for y, and a graph is welcome there too."""
-        graph = y if graph is None and is_graph(y) else graph
+        graph = chosen_graph(y, graph, points.shape[0])
         if graph is None:
             return neighbor_graph(points, options, n_neighbors=self.n_neighbors, phi=self.phi)
         return given_graph(graph, points.shape[0], options)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from sklearn.base import RegressorMixin
 
-from distsolve._estimators.base import is_graph
+from distsolve._estimators.base import chosen_graph, is_stored
 from distsolve._estimators.clusterer import Clusterer
 from distsolve._estimators.network import NodeModels, Places
 from distsolve._estimators.scoring import PlacedScore
@@ -13,7 +13,8 @@ from distsolve._estimators.updating import Evolving, Snapshot
 from distsolve._kernels.vectors import Doubles
 from distsolve._options import Inputs, Options
 from graphs.graph import Graph
-from storage.points import Points
+from storage.errors import InputError
+from storage.points import Points, open_points
 from storage.staging import PathLike
 
 if TYPE_CHECKING:
@@ -101,7 +102,7 @@ class EvolvingClustering(Evolving, Clusterer):
         """Cluster the rows of X. The arguments are those of `ConvexClustering.fit`."""
         with self._all_or_nothing():
             options, points = self._options(), self._read(X, reset=True)
-            graph = y if graph is None and is_graph(y) else graph
+            graph = chosen_graph(y, graph, points.shape[0])
             self._keep(points, self._begin(self._snapshot(points, options), graph, options))
         return self
 
@@ -141,10 +142,10 @@ class EvolvingNetworkLasso(PlacedScore, RegressorMixin, Evolving, NodeModels):
 
     Parameters
     ----------
-    gamma, ridge, fit_intercept
-        As for `NetworkLasso`.
-    beta, threshold, s
+    gamma, beta, threshold, s
         As for `EvolvingClustering`. β is in the coefficients' units.
+    ridge, fit_intercept
+        As for `NetworkLasso`.
     n_neighbors, phi, norm, tol, max_iter, client, memory_limit, scratch, out, resume, overwrite
         As for `EvolvingClustering`.
 
@@ -167,12 +168,12 @@ class EvolvingNetworkLasso(PlacedScore, RegressorMixin, Evolving, NodeModels):
     def __init__(
         self,
         gamma: float = 1.0,
-        ridge: float = 0.01,
         beta: float = 0.0,
         threshold: float = 0.0,
+        ridge: float = 0.01,
+        fit_intercept: bool = True,
         *,
         s: float = 1,
-        fit_intercept: bool = True,
         n_neighbors: int = 10,
         phi: float | None = None,
         norm: float = 2,
@@ -205,7 +206,7 @@ class EvolvingNetworkLasso(PlacedScore, RegressorMixin, Evolving, NodeModels):
     def update(
         self,
         X: Any,
-        y: Any,
+        y: Any = None,
         graph: Any = None,
         *,
         nodes: Any = None,
@@ -218,19 +219,20 @@ class EvolvingNetworkLasso(PlacedScore, RegressorMixin, Evolving, NodeModels):
 
         Parameters
         ----------
-        X, y
-            All the data as it is now.
-        nodes, coordinates
-            As for `fit`. By default, those last given.
+        X
+            All the features as they are now.
+        y, nodes, coordinates
+            As for `fit`. By default, those last given, unless `previous` moves any node.
         graph, previous
             As for `EvolvingClustering.update`, with nodes for rows. A node's value is its
             coordinates, or else its features, or with `nodes` its number.
         """
         with self._all_or_nothing():
             options, features = self._options(), self._read_again(X)
-            nodes = self._nodes if nodes is None else nodes
-            if coordinates is None and self._places and not self._places.features:
-                coordinates = self._places.points
+            placed = self._places.points if self._places and not self._places.features else None
+            y = _given_or_kept("y", y, self._y, previous)
+            nodes = _given_or_kept("nodes", nodes, self._nodes, previous)
+            coordinates = _given_or_kept("coordinates", coordinates, placed, previous)
             # With nothing but their numbers, it is the graph that says how many nodes there are.
             counting = self.graph_ if graph is None and self._places is None else graph
             data, places = self._snapshot(features, y, counting, nodes, coordinates, options)
@@ -247,7 +249,8 @@ class EvolvingNetworkLasso(PlacedScore, RegressorMixin, Evolving, NodeModels):
         self, features: Points, y: Any, graph: Any, nodes: Any, coordinates: Any, options: Options
     ) -> tuple[Snapshot, Places | None]:
         self._nodes = None if nodes is None else np.array(nodes)
-        reader = self.__sklearn_clone__()
+        targets, reader = self._targets(y, options), self.__sklearn_clone__()
+        self._y = y = targets if is_stored(y) else open_points(np.array(targets.read_all()))
 
         def on(graph: Any) -> Inputs:
             return reader._inputs(features, y, graph, nodes, coordinates, options)[0]
@@ -256,3 +259,12 @@ class EvolvingNetworkLasso(PlacedScore, RegressorMixin, Evolving, NodeModels):
         unjoined = np.empty((0, 2), int) if graph is None else graph
         inputs, places = reader._inputs(features, y, unjoined, nodes, coordinates, options)
         return Snapshot(places.points if places else inputs.points, on), places
+
+
+def _given_or_kept(name: str, given: Any, kept: Any, previous: Any) -> Any:
+    """What was kept goes with the rows by position, so they must have stayed in place."""
+    if given is not None or kept is None:
+        return given
+    if previous is not None and not np.array_equal(previous, np.arange(np.size(previous))):
+        raise InputError(f"previous moves nodes, so give {name} too, to match the new order")
+    return kept

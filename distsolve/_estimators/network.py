@@ -8,7 +8,13 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils.validation import check_is_fitted
 
-from distsolve._estimators.base import GraphEstimator, given_graph, named_table, read_target
+from distsolve._estimators.base import (
+    GraphEstimator,
+    given_graph,
+    kept_table,
+    named_table,
+    read_target,
+)
 from distsolve._estimators.median import geometric_medians
 from distsolve._estimators.nearby import nearest_rows
 from distsolve._kernels.vectors import Doubles
@@ -64,7 +70,7 @@ class NodeModels(GraphEstimator):
         places = (
             None
             if coordinates is None
-            else Places(named_table(coordinates, "coordinates", options), False)
+            else Places(kept_table(coordinates, "coordinates", options), False)
         )
         owners = None if nodes is None else _node_numbers(nodes, count)
         n = count if owners is None else _node_count(owners, graph, places, options)

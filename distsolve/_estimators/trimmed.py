@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from itertools import islice
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, Self
 
@@ -17,13 +16,12 @@ from distsolve._kernels.vectors import Doubles
 from distsolve._models.thresholds import clustering_threshold, regression_threshold
 from distsolve._models.trimmed import Trimmed, TrimmedRegression
 from distsolve._options import Inputs, Options, check_gamma
-from distsolve._path import run_path
+from distsolve._path import listed_steps, run_path
 from distsolve._path_result import ClusterPath
 from distsolve._result import Result
 from distsolve._solve import solve_inputs
 from distsolve._solvers.trimmed import STARTS, Plan
 from distsolve._solvers.trimmed_admm import GREATEST_RHO
-from graphs.limits import MOST_STEPS, check_count_of_steps
 from storage.errors import InputError
 from storage.staging import PathLike
 
@@ -56,12 +54,7 @@ class TrimmedEstimator(GraphEstimator):
         settings = self.init, None if self.rho is None else float(self.rho)
         if n_cuts is None:
             return [Plan(_checked_cuts(self.n_cuts, "n_cuts"), *settings)]
-        try:
-            values = list(islice(n_cuts, MOST_STEPS + 1))
-        except TypeError:
-            raise InputError(f"n_cuts must be a sequence of numbers, not {n_cuts!r}") from None
-        check_count_of_steps(len(values))
-        if not values:
+        if not (values := listed_steps(n_cuts, "n_cuts")):
             raise InputError("n_cuts is empty")
         return [Plan(_checked_cuts(v, f"n_cuts[{k}]"), *settings) for k, v in enumerate(values)]
 

@@ -138,7 +138,9 @@ def test_wide_nodes_with_several_samples(s):
     rng = np.random.default_rng(0)
     nodes, graph = np.arange(60) % 20, data(20)[3]
     features, y = rng.normal(size=(60, 7)), rng.normal(size=60)
-    model = EvolvingNetworkLasso(0.5, RIDGE, BETAS[s], s=s).fit(features, y, graph, nodes=nodes)
+    model = EvolvingNetworkLasso(0.5, BETAS[s], ridge=RIDGE, s=s).fit(
+        features, y, graph, nodes=nodes
+    )
     check(Ridge(features, y, nodes), model.result_, BETAS[s], s)
     model.update(features, moved(y))
     check(Ridge(features, moved(y), nodes), model.result_, BETAS[s], s)
@@ -171,7 +173,7 @@ def test_nothing_is_left_to_minimise(s):
     points, features, y, graph = data()
     for model in (
         EvolvingClustering(1, 1e3, s=s).fit(points, graph),
-        EvolvingNetworkLasso(1, RIDGE, 1e3, s=s).fit(features, y, graph),
+        EvolvingNetworkLasso(1, 1e3, ridge=RIDGE, s=s).fit(features, y, graph),
         EvolvingClustering(0, BETAS[s], s=s).fit(points, graph),
     ):
         assert model.converged_
@@ -209,7 +211,7 @@ def test_no_beta_is_the_plain_model():
 def test_the_change_measure_and_the_stale_gap(regression, beta):
     points, features, y, graph = data()
     if regression:
-        model, loss = EvolvingNetworkLasso(0.5, RIDGE, beta, np.inf, s=2), Ridge
+        model, loss = EvolvingNetworkLasso(0.5, beta, np.inf, RIDGE, s=2), Ridge
         before, after = (features, y), (moved(features), moved(y))
     else:
         model, loss = EvolvingClustering(0.5, beta, np.inf, s=2), Distance
@@ -255,7 +257,7 @@ def test_rows_come_and_go(beta, norm):
     np.testing.assert_array_equal(model.graph_.edges, distsolve.knn_graph(points[rows]).edges)
     check(Distance(points[rows]), model.result_, beta, 1)
 
-    model = EvolvingNetworkLasso(0.5, RIDGE, beta, np.inf, norm=norm)
+    model = EvolvingNetworkLasso(0.5, beta, np.inf, RIDGE, norm=norm)
     model.fit(features[:50], y[:50], coordinates=points[:50])
     assert model.update(features[rows], y[rows], coordinates=points[rows]).resolved_
     check(Ridge(features[rows], y[rows]), model.result_, beta, 1)
