@@ -3,6 +3,7 @@
 from argparse import Namespace
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 import distsolve
 from distsolve._cli.job import run_job
 from distsolve._cli.labels import write_labels
+from distsolve._cli.matching import rows_by_id
 from distsolve._cli.models import check_model, configured, evolving_parameters, is_evolving, outcome
 from distsolve._cli.progress import Progress
 from distsolve._cli.report import Report
@@ -46,7 +48,10 @@ def run(args: Namespace, progress: Progress) -> Report:
         model = configured(kind, options, **parameters, n_neighbors=args.neighbors, phi=args.phi)
         fit = partial(model.fit, points, graph=graph)
         if args.update:
-            updates = [partial(model.update, table) for table in tables[1:]]
+            updates = [
+                partial(model.update, new, previous=rows_by_id(old, new, args))
+                for old, new in pairwise(tables)
+            ]
             more.update(follow(model, [fit, *updates], args, progress))
         else:
             fit()

@@ -49,7 +49,7 @@ class Fitting:
         model = configured(kind, options, **parameters, n_neighbors=args.neighbors, phi=args.phi)
         calls = [partial(model.fit, **first.arguments, graph=graph)]
         for old, new in zip(self.tables, self.tables[1:], strict=False):
-            calls.append(partial(model.update, **new.arguments, previous=new.rows_in(old)))
+            calls.append(partial(model.update, **new.arguments, previous=new.rows_in(old, args)))
         if args.update:
             self.updates = follow(model, calls, args, self.progress)
         else:

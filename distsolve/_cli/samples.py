@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from distsolve._cli.matching import rows_by_id
 from distsolve._cli.progress import Progress
 from distsolve._cli.table import open_table, read_points
 from distsolve._layout.division import point_runs
@@ -69,10 +70,10 @@ class Table:
             "coordinates": self.places,
         }
 
-    def rows_in(self, old: "Table") -> NDArray[np.int64] | None:
-        """Each node's number in an earlier table, or −1, if nodes have names."""
+    def rows_in(self, old: "Table", args: Namespace) -> NDArray[np.int64] | None:
+        """Each node's number in an earlier table, or −1, if nodes have names or rows have ids."""
         if self.rows.nodes is None or old.rows.nodes is None:
-            return None
+            return rows_by_id(old.rows.features, self.rows.features, args)
         names = self.rows.nodes.values
         return Names(names, np.arange(len(names))).among(old.rows.nodes.values)
 

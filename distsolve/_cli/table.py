@@ -17,7 +17,7 @@ def open_table(source: str, args: Namespace, **choice: Any) -> Points:
     flagged = {
         "columns": args.columns,
         "id_columns": args.id_column,
-        "keep_ids": bool(csv_outputs(args)),
+        "keep_ids": bool(csv_outputs(args) or getattr(args, "update", None)),
         "encoding": args.encoding,
         "decimal": args.decimal,
         "header_line": args.header_line,

@@ -172,6 +172,27 @@ def test_updates_are_judged_and_can_be_resumed(command, run, table, monkeypatch)
     assert "differs from this job" in run(f"{command} --resume --gamma 2", 2)
 
 
+@pytest.mark.parametrize(
+    "command", [CLUSTER, "regress t.csv --target y --columns a,b --out r.zarr"]
+)
+def test_an_update_in_another_order_keeps_its_edges_by_id(command, run, table):
+    np.savetxt("e.txt", [(i, i + 1) for i in range(59)], fmt="%d")
+    table.sample(frac=1, random_state=0).to_csv("u.csv", index=False)
+    command += " --gamma 1 --edges e.txt --json --overwrite"
+    plain, updated = run(command), run(f"{command} --update u.csv --threshold inf")
+    assert updated["objective"] == pytest.approx(plain["objective"], rel=2e-6)
+    ids = pd.read_csv("u.csv").id.to_numpy()
+    assert (abs(np.diff(ids[distsolve.open_result("r.zarr").graph.edges])) == 1).all()
+
+
+def test_ids_that_are_numbered_afresh_do_not_match_rows(run, table):
+    np.savetxt("e.txt", [(0, 1), (1, 2)], fmt="%d")
+    table.assign(id=range(60)).to_csv("t.csv", index=False)
+    table[1:].assign(id=range(59)).to_csv("u.csv", index=False)
+    run(f"{CLUSTER} --gamma 1 --edges e.txt --update u.csv")
+    assert distsolve.open_result("r.zarr").graph.edges.tolist() == [[0, 1]]
+
+
 def test_a_regression_on_workers_stops_short_and_goes_on(run, client):
     command = f"{REGRESS} --gamma 2 --scheduler {client.scheduler.address} --json"
     with pytest.MonkeyPatch.context() as patch:
