@@ -14,17 +14,14 @@ from storage.budget import refusal, spare_bytes
 from storage.cells import Kind, column_kind
 from storage.chunks import (
     StoredArray,
-    create_group,
     member_array,
     open_zarr,
-    read_metadata,
-    stray_objection,
     write_array,
 )
 from storage.errors import InputError
 from storage.joined import spool
 from storage.roles import INDEX_NAME, is_id_name, is_unnamed
-from storage.staging import PathLike, absolute, staged
+from storage.staging import PathLike, absolute
 from storage.tables import Batch, Roles, TableOptions, sections
 from storage.text import read_text
 
@@ -104,26 +101,10 @@ def open_edge_arrays(path: PathLike) -> tuple[StoredArray, StoredArray | None, i
     return ends, weights, n_nodes if isinstance(n_nodes, int) else None
 
 
-def write_edges(
-    path: PathLike, edges: Any, weights: Any, n_nodes: int | None = None, overwrite: bool = False
-) -> None:
-    """Write an edge list as a zarr group."""
-    with staged(path, overwrite, _objection) as folder:
-        write_edge_arrays(folder, edges, weights)
-        count = None if n_nodes is None else int(n_nodes)
-        create_group(folder, {"kind": "edges", "n_nodes": count})
-
-
 def write_edge_arrays(folder: Path, edges: Any, weights: Any) -> None:
     """Write the two arrays that make the group at `folder` an edge list."""
     write_array(folder / "edges", edges, ("edge", "end"), np.int64)
     write_array(folder / "weights", weights, ("edge",), np.float64)
-
-
-def _objection(path: Path) -> str | None:
-    if read_metadata(path).get("attributes", {}).get("kind") != "edges":
-        return "it is not an edge list that distsolve wrote"
-    return stray_objection(path, EDGE_ARRAYS)
 
 
 def _existing(path: PathLike) -> Path:

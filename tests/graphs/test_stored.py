@@ -9,7 +9,8 @@ from graphs.graph import Graph, open_stored
 from storage import edges as edges_module
 from storage import points as points_module
 from storage import text
-from storage.edges import read_edges, write_edges
+from storage.chunks import create_group
+from storage.edges import read_edges, write_edge_arrays
 from storage.errors import InputError
 from storage.points import open_points
 
@@ -28,6 +29,11 @@ def short_runs(monkeypatch):
 def scratch(tmp_path):
     (tmp_path / "scratch").mkdir()
     return tmp_path / "scratch"
+
+
+def write_edges(path, edges, weights, n_nodes=None):
+    write_edge_arrays(path, edges, weights)
+    create_group(path, {"n_nodes": n_nodes})
 
 
 def write(path, form, edges=EDGES, weights=WEIGHTS):

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import zarr
 
-from storage.edges import read_edges, write_edges
+from storage.chunks import create_group
+from storage.edges import read_edges, write_edge_arrays
 from storage.errors import InputError
 
 
@@ -62,7 +63,8 @@ def test_bad_text(tmp_path, content, message):
 @pytest.mark.parametrize("count", [0, 5])
 def test_zarr_round_trip(tmp_path, count):
     edges, weights = np.arange(2 * count).reshape(count, 2), np.linspace(0, 1, count)
-    write_edges(tmp_path / "e.zarr", edges, weights, 12)
+    write_edge_arrays(tmp_path / "e.zarr", edges, weights)
+    create_group(tmp_path / "e.zarr", {"n_nodes": 12})
     np.testing.assert_equal(read_edges(tmp_path / "e.zarr"), (edges, weights, 12))
 
 
