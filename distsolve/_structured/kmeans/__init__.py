@@ -1,0 +1,1 @@
+"""Peng and Wei's semidefinite relaxation of k-means."""

@@ -1,0 +1,73 @@
+"""Projection onto {Z ⪰ 0, Z1 = 1, trace Z = k}, from a few eigenpairs orthogonal to 1."""
+
+import numpy as np
+from scipy import linalg
+
+from distsolve._kernels.vectors import Doubles
+
+# Eigenvectors followed beyond those in use, so that one that is about to enter is seen.
+SPARE = 4
+# Iterating on a block pays only while it is this small a share of the matrix.
+BLOCK_SHARE = 1 / 8
+# The next projection goes on from here, so one need not be finished.
+MOST_REFINEMENTS = 8
+# A full decomposition takes as long as about this many products of such matrices.
+DENSE_WORK = 4
+
+
+def deflated(matrix: Doubles) -> Doubles:
+    """The matrix as it acts orthogonally to 1, with 1 given an eigenvalue above all the others."""
+    means = matrix.mean(axis=1)
+    means -= (means.mean() + 2 * np.linalg.norm(matrix) / len(matrix)) / 2
+    return matrix - means[:, None] - means
+
+
+class Projector:
+    """It keeps its eigenvectors, since each matrix is close to the last.
+
+    `start` has k columns that span 1 and the first guess. `work` counts multiplications, roughly.
+    """
+
+    def __init__(self, start: Doubles) -> None:
+        n, k = start.shape
+        self._trace, self._unit, self.work = k - 1, np.full((n, 1), n**-0.5), 0.0
+        spare = np.random.default_rng(0).normal(size=(n, SPARE))
+        self._vectors = np.linalg.qr(np.hstack([self._unit, start[:, 1:], spare]))[0][:, 1:]
+
+    def factor(self, matrix: Doubles, accuracy: float) -> Doubles:
+        """F such that FFᵀ meets the constraints, and is the projection to about this accuracy."""
+        n, width = self._vectors.shape
+        if width <= BLOCK_SHARE * n:
+            weights = self._refine(matrix, accuracy)
+        else:
+            values, vectors = np.linalg.eigh(deflated(-matrix))
+            weights = self._weights(-values[:-1])
+            self._vectors = vectors[:, : min(len(weights) + SPARE, n - 1)]
+            self.work += DENSE_WORK * n**3
+        return np.hstack([self._unit, self._vectors[:, : len(weights)] * np.sqrt(weights)])
+
+    def _refine(self, matrix: Doubles, accuracy: float) -> Doubles:
+        """Steps of LOBPCG. Unlike SciPy's, they follow the rank and stop on its pairs alone."""
+        n, vectors = len(matrix), self._vectors
+        images, previous = matrix @ vectors, vectors[:, :0]
+        for _ in range(MOST_REFINEMENTS):
+            width = vectors.shape[1]
+            block = np.hstack([self._unit, vectors, images, previous])
+            fresh = linalg.qr(block, mode="economic", check_finite=False)[0][:, 1 + width :]
+            basis, products = np.hstack([vectors, fresh]), np.hstack([images, matrix @ fresh])
+            values, mix = np.linalg.eigh(-basis.T @ products)
+            weights = self._weights(-values)
+            rank, previous = len(weights), vectors
+            vectors, images = basis @ mix[:, : rank + SPARE], products @ mix[:, : rank + SPARE]
+            self.work += n * len(values) * (n + DENSE_WORK**2 * len(values))
+            residuals = images - images.mean(axis=0) + vectors * values[: rank + SPARE]
+            if np.linalg.norm(residuals[:, :rank]) <= accuracy or rank > BLOCK_SHARE * n:
+                break
+        self._vectors = vectors
+        return weights
+
+    def _weights(self, values: Doubles) -> Doubles:
+        """The positive entries of falling eigenvalues, once projected onto the simplex."""
+        values = values - values[0]
+        shift = ((np.cumsum(values) - self._trace) / np.arange(1, len(values) + 1)).max()
+        return values[values > shift] - shift
