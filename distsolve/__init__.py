@@ -26,6 +26,8 @@ if TYPE_CHECKING:
     )
     from distsolve._solve import solve
     from distsolve._stores import open_result
+    from distsolve._structured.graphical.estimator import JointGraphicalLasso
+    from distsolve._structured.kmeans.model import KMeansSDP
     from distsolve._structured.regression.exclusive import (
         ExclusiveLasso,
         ExclusiveLogisticRegression,
@@ -50,7 +52,9 @@ __all__ = [
     "Graph",
     "InputError",
     "Iteration",
+    "JointGraphicalLasso",
     "KKTResiduals",
+    "KMeansSDP",
     "NetworkLasso",
     "NetworkLogisticRegression",
     "NetworkTrimmedLasso",
@@ -86,7 +90,9 @@ _HOMES = {
     "Graph": "graphs.graph",
     "InputError": "storage.errors",
     "Iteration": "distsolve._result",
+    "JointGraphicalLasso": "distsolve._structured.graphical.estimator",
     "KKTResiduals": "distsolve._result",
+    "KMeansSDP": "distsolve._structured.kmeans.model",
     "NetworkLasso": "distsolve._estimators.network_lasso",
     "NetworkLogisticRegression": "distsolve._estimators.network_lasso",
     "NetworkTrimmedLasso": "distsolve._estimators.trimmed",

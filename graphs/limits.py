@@ -106,6 +106,18 @@ def check_recovery(shape: tuple[int, int], m: int) -> None:
     _need_memory(16 * n * d + (16 + EDGE_BYTES) * m, work, "Use a sample of the points")
 
 
+def check_precisions(classes: int, d: int) -> None:
+    """The covariances, their checks and the two fitted stacks, however well the variables split."""
+    work = f"fitting {classes:,} precision matrices of {d:,} variables"
+    _need_memory(32 * classes * d * d, work, "Use fewer columns or classes")
+
+
+def check_precision_block(classes: int, d: int) -> None:
+    """Newton's steps hold a dozen stacks of matrices, and two dozen of their triangles."""
+    work = f"solving for {d:,} linked variables in {classes:,} classes"
+    _need_memory(192 * classes * d * d, work, "Raise l1, which splits them, or use fewer columns")
+
+
 def block_bytes(n: int, d: int, m: int) -> int:
     """What the blocks hold under any method: four arrays on the nodes, the dual, and indices."""
     return n * (24 + 32 * d) + m * (32 + 8 * d)

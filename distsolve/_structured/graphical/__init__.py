@@ -1,0 +1,1 @@
+"""The joint graphical lasso: sparse precision matrices for related classes."""
