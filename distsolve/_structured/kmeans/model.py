@@ -19,7 +19,7 @@ from distsolve._structured.kmeans.solver import solve
 from graphs.limits import allowed_memory
 from storage.errors import InputError
 
-# Beyond this, the default work buys too few steps to improve the first bound.
+# At this size the default work buys 300 steps, in two minutes and 3 GB.
 MOST_POINTS = 4000
 # Measured at MOST_POINTS: ADMM's peak memory for each pair, and one core's time for a step.
 PAIR_BYTES, PAIR_SECONDS = 190, 3e-8
