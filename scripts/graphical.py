@@ -138,7 +138,7 @@ def compare(report: Report, covariances: NDArray, coupling: Coupling) -> float |
     model.fit_covariances(covariances)
     lower = model.objective_ - model.gap_ * abs(model.objective_)
     fit = partial(model.set_params(tol=TOL).fit_covariances, covariances)
-    seconds = min(timed(fit)[0] for _ in range(REPEATS))
+    seconds = timed(fit, REPEATS)[0]
     excess = (objective(covariances, coupling, model.precisions_) - lower) / abs(lower)
     assert abs(excess) <= TOL
     row = {"penalty": coupling.kind, "l1": coupling.l1, "l2": coupling.l2}

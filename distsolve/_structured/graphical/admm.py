@@ -12,7 +12,7 @@ from distsolve._structured.kmeans.anderson import Anderson
 
 # Newton takes over at this relative residual, or the tolerance if that is looser, or after this
 # many steps. Any sooner, and it would spend its dearer steps on finding the zeros and ties.
-HANDOVER = 3e-6
+HANDOVER = 1e-6
 MOST_STEPS = 200
 # Going past Ω by this factor saves steps.
 RELAXATION = 1.7
