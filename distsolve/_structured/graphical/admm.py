@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from distsolve._kernels.vectors import Doubles
+from distsolve._structured.anderson import Anderson
 from distsolve._structured.graphical.logdet import Prox
 from distsolve._structured.graphical.problem import Problem
-from distsolve._structured.kmeans.anderson import Anderson
 
 # Newton takes over at this relative residual, or the tolerance if that is looser, or after this
 # many steps. Any sooner, and it would spend its dearer steps on finding the zeros and ties.

@@ -8,7 +8,7 @@ give Z, and adds Z − W to V.
 import numpy as np
 
 from distsolve._kernels.vectors import Doubles
-from distsolve._structured.kmeans.anderson import Anderson
+from distsolve._structured.anderson import Anderson
 from distsolve._structured.kmeans.relaxation import Relaxation, partition_matrix
 from distsolve._structured.kmeans.rounding import Partition
 from distsolve._structured.kmeans.spectrum import Projector
