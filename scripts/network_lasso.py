@@ -148,6 +148,10 @@ def scale(report: bench.Report, n: int, gammas: list[float], intercept: bool) ->
         report.check(what, value, "≤", most)
 
 
+# Clarabel is stopped after this long. Its objective then shows how far it had come.
+CLARABEL_SECONDS = 60.0
+
+
 def clarabel_solve(model: NetworkLasso, data: Regions) -> tuple[float, float]:
     """Clarabel's own time, without CVXPY's, and its objective. It is asked for our gap."""
     import cvxpy as cp
@@ -158,7 +162,9 @@ def clarabel_solve(model: NetworkLasso, data: Regions) -> tuple[float, float]:
     loss += model.ridge / 2 * cp.sum_squares(x[:, : np.count_nonzero(ridges)])
     jumps = cp.norm(incidence(data.graph) @ x, axis=1)
     problem = cp.Problem(cp.Minimize(loss + model.gamma * np.asarray(data.graph.weights) @ jumps))
-    problem.solve(cp.CLARABEL, tol_gap_rel=bench.TOL, tol_feas=bench.TOL)
+    with warnings.catch_warnings(action="ignore"):
+        limits = {"tol_gap_rel": bench.TOL, "tol_feas": bench.TOL, "time_limit": CLARABEL_SECONDS}
+        problem.solve(cp.CLARABEL, **limits)
     return problem.solver_stats.solve_time, float(problem.value)
 
 

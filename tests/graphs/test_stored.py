@@ -52,7 +52,7 @@ def write(path, form, edges=EDGES, weights=WEIGHTS):
 @pytest.mark.parametrize("form", ["text", "zarr", "narrow", "unweighted"])
 def test_under_a_limit_an_edge_list_stays_on_disk(tmp_path, scratch, form):
     path = write(tmp_path / "edges", form)
-    loaded, lazy = Graph(path), Graph(path, memory_limit="1GB", scratch=scratch)
+    loaded, lazy = Graph(path), Graph(path, memory_limit="64GB", scratch=scratch)
     assert not isinstance(lazy.edges, np.ndarray)
     assert lazy.n_nodes == loaded.n_nodes == EDGES.max() + 1
     np.testing.assert_array_equal(lazy.edges[3:41], EDGES[3:41], strict=True)
@@ -71,7 +71,7 @@ def test_a_fault_in_a_later_run_is_named_by_its_place(tmp_path, scratch, form, e
     edges[33, 0], weights[33] = end, weight
     path = write(tmp_path / "edges", form, edges, weights)
     with pytest.raises(InputError, match=r"(?i)edge 33|line 34"):
-        Graph(path, n_nodes=40, memory_limit="1GB", scratch=scratch)
+        Graph(path, n_nodes=40, memory_limit="64GB", scratch=scratch)
     assert not os.listdir(scratch)
 
 

@@ -11,6 +11,6 @@ def test_the_experiments_run(monkeypatch, tmp_path):
     monkeypatch.setattr(sys, "argv", ["trimmed.py", "--quick", "--json", str(tmp_path / "t.json")])
     runpy.run_path(str(SCRIPTS / "trimmed.py"), run_name="__main__")
     tables = json.loads((tmp_path / "t.json").read_text())["tables"]
-    assert len(tables) == 5
+    assert len(tables) == 6
     assert tables["Targets"][0]["met"]
     assert all(row["holds"] and row["index"] > 0.99 for row in tables["Large problems"])

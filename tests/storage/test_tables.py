@@ -89,7 +89,7 @@ def test_under_a_limit_features_and_ids_go_to_scratch(tmp_path, monkeypatch, for
     frame = pd.DataFrame({"name": [f"é{k}" for k in range(2500)], "x": np.arange(2500) / 8})
     (scratch := tmp_path / "scratch").mkdir()
     source = saved(frame, form, tmp_path)
-    points = open_points(source, keep_ids=True, memory_limit="1GB", scratch=scratch)
+    points = open_points(source, keep_ids=True, memory_limit="64GB", scratch=scratch)
     assert points.read_all()[:, 0].tolist() == frame.x.tolist()
     assert ids_of(points) == [(name,) for name in frame.name]
     assert len(os.listdir(scratch)) == 2

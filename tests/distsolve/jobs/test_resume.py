@@ -216,7 +216,7 @@ def run(folder, flags, *sabotage):
         (("storage.results", "write_array", 17, 9), "--checkpoint-every 0", -9),
         # With the result's arrays written, but not its metadata.
         (("distsolve._stores", "_attributes", 1, 9), "--checkpoint-every 0", -9),
-        (("distsolve._solvers.newton", "descend", 6, 15), "", 143),
+        (("distsolve._solvers.lagrangian", "descend", 6, 15), "", 143),
     ],
     ids=["killed in a checkpoint", "killed writing the result", "terminated"],
 )
@@ -252,7 +252,7 @@ assert {name for name in os.listdir("disk") if "checkpoint" not in name} == {"r.
 import distsolve._layout.loading as loading
 loading.STATE_OVER_WORKING = 1e6
 with pytest.raises(InputError, match="disk.*No space left"):
-    solve(points, graph, 1, memory_limit="2GB", scratch="disk")
+    solve(points, graph, 1, memory_limit="64GB", scratch="disk")
 assert {name for name in os.listdir("disk") if "checkpoint" not in name} == {"r.zarr"}
 """
 
