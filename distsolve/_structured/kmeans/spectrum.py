@@ -1,7 +1,6 @@
 """Projection onto {Z ⪰ 0, Z1 = 1, trace Z = k}, from a few eigenpairs orthogonal to 1."""
 
 import numpy as np
-from scipy import linalg
 
 from distsolve._kernels.vectors import Doubles
 
@@ -53,7 +52,8 @@ class Projector:
         for _ in range(MOST_REFINEMENTS):
             width = vectors.shape[1]
             block = np.hstack([self._unit, vectors, images, previous])
-            fresh = linalg.qr(block, mode="economic", check_finite=False)[0][:, 1 + width :]
+            # NumPy's, since SciPy's BLAS has threads of its own that would fight with NumPy's.
+            fresh = np.linalg.qr(block)[0][:, 1 + width :]
             basis, products = np.hstack([vectors, fresh]), np.hstack([images, matrix @ fresh])
             values, mix = np.linalg.eigh(-basis.T @ products)
             weights = self._weights(-values)

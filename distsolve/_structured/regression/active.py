@@ -9,7 +9,7 @@ from scipy import sparse
 from distsolve._kernels.vectors import Doubles
 from distsolve._structured.grouping import Indices
 from distsolve._structured.regression.designs import Design
-from storage.budget import refusal, shrink_thread_heaps, spare_bytes
+from storage.budget import refusal, spare_bytes
 
 # Sparse columns are held dense if that takes at most this many numbers for each stored one.
 DENSE_ENOUGH = 10
@@ -32,7 +32,6 @@ class ActiveColumns:
         self._means: Doubles = np.empty(0)
         self._spare = math.inf
         if limit:
-            shrink_thread_heaps()
             self._spare = (
                 spare_bytes(limit) - design.reading_bytes - 8 * VECTORS * sum(design.shape)
             )

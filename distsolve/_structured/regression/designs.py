@@ -63,8 +63,8 @@ class StoredDesign:
         height, width = points.chunk_shape
         width = min(width * max(TILE_VALUES // (height * width), 1), self.shape[1])
         self._tile = height * max(TILE_VALUES // (height * width), 1), width
-        # A tile as stored, as decoded, as assembled and in float64, and zarr's threads' buffers.
-        self.reading_bytes = 6 * 8 * min(self._tile[0], self.shape[0]) * width
+        # A tile as stored, as decoded, as assembled and in float64, and what zarr's threads keep.
+        self.reading_bytes = 10 * 8 * min(self._tile[0], self.shape[0]) * width
 
     def correlate(self, u: Doubles) -> Doubles:
         out = np.zeros(self.shape[1])
