@@ -47,14 +47,19 @@ def newton(
     solved: Callable[[Point], bool],
     most_steps: int,
     pause: Callable[[], None] = lambda: None,
+    monotone: bool = False,
 ) -> Effort:
-    """Take at least one step, and go on until one ends at a point that is `solved`."""
+    """Take at least one step, and go on until one ends at a point that is `solved`.
+
+    If `monotone`, φ must fall at every step.
+    """
     first = last = lowest = subproblem.evaluate(False).value
     relaxed = cg_steps = 0
     for steps in range(1, most_steps + 1):
         pause()
         count, slope = subproblem.direction()
-        point, length = _line_search(subproblem, first if relaxed < RELAXED_STEPS else last, slope)
+        bar = last if monotone or relaxed >= RELAXED_STEPS else first
+        point, length = _line_search(subproblem, bar, slope)
         relaxed = 0 if point.value < lowest + NEW_LOW * length * slope else relaxed + 1
         last, lowest, cg_steps = point.value, min(lowest, point.value), cg_steps + count
         if solved(point):

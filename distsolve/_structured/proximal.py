@@ -47,6 +47,7 @@ class Schedule:
     easy_steps: int
     greatest_sigma: float
     looseness: float
+    monotone: bool = False
 
 
 class Outcome(NamedTuple):
@@ -78,7 +79,9 @@ def proximal_point(
     while steps < most_steps and idle < MOST_IDLE_ROUNDS and most_rounds > 0:
         most_rounds -= 1
         problem.begin(sigma)
-        effort = newton(problem, solved, min(MOST_STEPS, most_steps - steps))
+        effort = newton(
+            problem, solved, min(MOST_STEPS, most_steps - steps), monotone=schedule.monotone
+        )
         bounds = problem.commit(effort.solved)
         steps, cg_steps = steps + effort.steps, cg_steps + effort.cg_steps
         best, idle = (bounds.gap, 0) if bounds.gap < best else (best, idle + 1)

@@ -11,8 +11,10 @@ from distsolve._structured.regression.active import ActiveColumns
 from distsolve._structured.regression.dual import DualNewton, Objective
 
 # With about as many features in use as samples, Newton crosses kinks a few at a time, so σ must
-# rise slowly. Before that, rounds take a step or two.
-SCHEDULE = Schedule(growth=2.0, easy_growth=10.0, easy_steps=3, greatest_sigma=1e11, looseness=1.0)
+# rise slowly. Before that, rounds take a step or two. Letting φ rise only costs steps here.
+SCHEDULE = Schedule(
+    growth=2.0, easy_growth=10.0, easy_steps=3, greatest_sigma=1e11, looseness=1.0, monotone=True
+)
 FIRST_SIGMA = 1.0
 # The features held are this many, or this multiple of those in use.
 FEWEST, AMPLE = 800, 2.0
