@@ -8,6 +8,7 @@ import numpy as np
 
 from distsolve._blocks.site import Site
 from distsolve._kernels.vectors import Doubles
+from distsolve._layout.division import RUN_VALUES, runs
 from distsolve._layout.units import Units, power_of_two
 from distsolve._models.model import BlockData, Model, Samples
 from distsolve._solvers.linear_models import Design, LeastSquares, LinearModels, Link, log_loss
@@ -18,8 +19,6 @@ from storage.points import Points
 
 # Up to this many columns, a node with several samples keeps a factor of its Hessian's inverse.
 WIDEST_WHITENED = 16
-# The unit of mass is judged from runs of this many numbers.
-RUN_VALUES = 2**20
 # A node's Hessian, scaled to a unit diagonal, is singular if an eigenvalue is below this.
 SINGULAR = 1e-13
 
@@ -102,9 +101,8 @@ class Regression(Model):
         """The unit of mass is about the mean eigenvalue of a node's Hessian."""
         assert samples is not None
         (count, width), squares = samples.shape, 0.0
-        step = max(RUN_VALUES // width, 1)
-        for start in range(0, count, step):
-            rows = samples[start : start + step]
+        for run in runs(count, RUN_VALUES // width):
+            rows = samples[run]
             check_range(np.abs(rows).max(axis=0) * [[0], [1]])
             squares += float(np.einsum("ij,ij->", rows[:, :-1], rows[:, :-1]))
         n = count if samples.nodes is None else samples.nodes.max() + 1

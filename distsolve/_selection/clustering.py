@@ -47,7 +47,7 @@ def cluster(points: Points, graph: Graph, request: Request, options: Options) ->
     def find(job: Job) -> Result:
         if request.gamma is not None:
             return _without_strays(solve_job(job, request.gamma), least)
-        search = Search(job, inputs, options, request, components)
+        search = Search(job, options, request, components)
         return _without_strays(search.run(copies.labels), least)
 
     # What is at its default stays out of the job's identity, which is then the same as `solve`'s.

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from distsolve._jobs.job import Job
-from distsolve._options import Inputs, Options, check_count, check_gamma
+from distsolve._options import Options, check_count, check_gamma
 from distsolve._path_result import PathStep
 from distsolve._result import Result
 from distsolve._selection.goals import Advice, Rung, toward_count, toward_persistence
@@ -47,10 +47,8 @@ class Request:
 class Search:
     """`components` is the number of clusters that the graph leaves at any γ."""
 
-    def __init__(
-        self, job: Job, inputs: Inputs, options: Options, request: Request, components: int
-    ) -> None:
-        self._job, self._inputs, self._options, self._request = job, inputs, options, request
+    def __init__(self, job: Job, options: Options, request: Request, components: int) -> None:
+        self._job, self._inputs, self._options, self._request = job, job.inputs, options, request
         self._components = components
         self._ladder: list[Rung] = []
         self._last: Result | None = None

@@ -60,11 +60,12 @@ class ActiveColumns:
 
     def hold(self, members: Indices) -> None:
         """Keep the rows that are still wanted, and read the rest. `members` must be sorted."""
-        known, m = np.isin(members, self.members), self._design.shape[0]
+        m, is_sparse = self._design.shape[0], self._design.is_sparse
+        # Sparse columns are cheap to fetch again, and may be held in the other form this time.
+        known = np.isin(members, self.members) & (not is_sparse)
         fresh: Any = self._design.gather(self._order[members[~known]])
         ones = np.ones((int(self._intercept), m))
-        if sparse.issparse(fresh):
-            fresh, known = self._design.gather(self._order[members]), np.zeros(len(members), bool)
+        if is_sparse:
             if m * len(members) > DENSE_ENOUGH * fresh.nnz:
                 self.rows = sparse.csr_array(sparse.vstack([fresh, sparse.csr_array(ones)]))
                 self.members, self._means = members, np.zeros(len(members))

@@ -20,7 +20,7 @@ class HeldDesign:
 
     def __init__(self, matrix: Any) -> None:
         self._matrix = sparse.csc_array(matrix) if sparse.issparse(matrix) else matrix
-        self.shape, self.reading_bytes = matrix.shape, 0
+        self.shape, self.reading_bytes, self.is_sparse = matrix.shape, 0, sparse.issparse(matrix)
 
     def correlate(self, u: Doubles) -> Doubles:
         """Xᵀu. It reads every entry, and so serves to check them."""
@@ -33,7 +33,7 @@ class HeldDesign:
 
     def gather(self, columns: Indices) -> Any:
         """These columns, one in each row."""
-        if sparse.issparse(self._matrix):
+        if self.is_sparse:
             return self._matrix[:, columns].T
         if self._matrix.flags.f_contiguous:
             return self._matrix.T[columns]
@@ -43,7 +43,7 @@ class HeldDesign:
         if np.isfinite(product).all():
             return product
         matrix = self._matrix
-        if sparse.issparse(matrix):
+        if self.is_sparse:
             entries = matrix.tocoo()
             places = np.column_stack(entries.coords)[~np.isfinite(entries.data)]
         else:
@@ -57,6 +57,8 @@ class HeldDesign:
 
 class StoredDesign:
     """A zarr, dask or .npy array, read in tiles of whole chunks."""
+
+    is_sparse = False
 
     def __init__(self, points: Points) -> None:
         self._points, self.shape = points, points.shape
