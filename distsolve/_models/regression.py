@@ -1,5 +1,6 @@
 """Network lasso: a linear model at each node, from samples whose last column is the target."""
 
+import hashlib
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -55,6 +56,20 @@ class UserLink:
     def name(self) -> str:
         return getattr(self._function, "__qualname__", type(self._function).__qualname__)
 
+    @property
+    def fingerprint(self) -> str:
+        """A hash of its values on a grid, since lambdas and a factory's closures share a name."""
+        sizes = np.geomspace(1e-6, 1e6, 49)
+        predictions = np.concatenate([-sizes, sizes])
+        try:
+            with np.errstate(all="ignore"):
+                values = [self(predictions, np.full(len(predictions), y))[0] for y in (1.0, 3.0)]
+        except Exception:  # The grid may lie outside what the function accepts.
+            return ""
+        # Nine digits are the same on any machine.
+        text = " ".join(f"{value:.8e}" for value in np.ravel(values))
+        return hashlib.sha256(text.encode()).hexdigest()[:8]
+
 
 def _load_link(pickled: bytes) -> UserLink:
     return UserLink(cloudpickle.loads(pickled))
@@ -75,7 +90,11 @@ class Regression(Model):
 
     @property
     def parameters(self) -> dict[str, Any]:
-        loss = self.link if isinstance(self.link, str) else self.link.name
+        loss = (
+            self.link
+            if isinstance(self.link, str)
+            else f"{self.link.name} {self.link.fingerprint}".strip()
+        )
         return {"name": self.name, "ridge": self.ridge, "intercept": self.intercept, "loss": loss}
 
     @property

@@ -187,3 +187,15 @@ def test_bad_input_is_named(settings, change, message):
 @pytest.mark.parametrize("model", [NetworkLasso(0.1), NetworkLogisticRegression(0.1)])
 def test_scikit_learn_accepts_them(model):
     assert sum(result["status"] == "passed" for result in check_estimator(model, on_skip=None)) > 40
+
+
+def test_a_result_is_not_resumed_for_another_loss_of_the_same_name(tmp_path):
+    def scaled(factor):
+        return lambda p, y: tuple(factor * part for part in huber(p, y))
+
+    X, y, graph, _, _ = problem()
+    model = NetworkLasso(loss=scaled(1), out=tmp_path / "r.zarr", resume=True)
+    first = model.fit(X, y, graph).result_.history
+    assert model.set_params(loss=scaled(1)).fit(X, y, graph).result_.history == first
+    with pytest.raises(InputError, match="differs from this job in model"):
+        model.set_params(loss=scaled(2)).fit(X, y, graph)
