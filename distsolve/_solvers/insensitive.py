@@ -18,7 +18,7 @@ from distsolve._kernels.vectors import Doubles, Singles
 from distsolve._multigrid.level import Level, Remainder
 from distsolve._solvers.ball import Ball, Program
 from distsolve._solvers.certificate import Certificate, Snapped, snap
-from distsolve._solvers.losses import Loss
+from distsolve._solvers.losses import Loss, inner
 from distsolve._solvers.problem import Block, Problem
 
 
@@ -54,11 +54,11 @@ class Insensitive(Loss):
             self.pose(x, 1 / program.weight, True)
         moved = program.e - self.centre
         value = self.plain.gradient(x[: len(moved)] - program.e, out)
-        return value + program.weight * _inner(moved, moved) / 2
+        return value + program.weight * inner(moved, moved) / 2
 
     def conjugate_gap(self, residual: NDArray) -> float:
         own, weight = residual[: len(self.masses)], self.program.weight
-        return self.plain.conjugate_gap(residual) + (_inner(own, own) / weight / 2 if weight else 0)
+        return self.plain.conjugate_gap(residual) + (inner(own, own) / weight / 2 if weight else 0)
 
     def curve(self, level: Level, x: Doubles | None) -> None:
         images, blocks = self.program.jacobian()
@@ -85,7 +85,7 @@ class _Rest(Remainder):
     normal: Singles | None
 
     def overlaps(self, x: Singles) -> Doubles:
-        return np.array([0.0 if self.normal is None else _inner(self.normal, x)])
+        return np.array([0.0 if self.normal is None else inner(self.normal, x)])
 
     def add(self, x: Singles, out: Singles, overlaps: Doubles | None) -> None:
         if self.blocks is not None:
@@ -136,7 +136,7 @@ def _measure(snapped: Snapped, factor: float, ball: Ball) -> tuple[float, ...]:
     penalty, excess = edges.measure(block.edges, snapped.x, block.z, flow)
     block.gradient += flow
     size = float(np.linalg.norm(flow[: len(e)].ravel(), ball.s)) if len(e) else 0.0
-    excess += _inner(flow[: len(e)], e)
+    excess += inner(flow[: len(e)], e)
     return value, penalty, idle, loss.conjugate_gap(block.gradient), excess, size
 
 
@@ -144,7 +144,3 @@ def _drop_dual(snapped: Snapped) -> None:
     block = snapped.block
     block.z.fill(0)
     block.loss.gradient(snapped.x, block.gradient)
-
-
-def _inner(a: NDArray, b: NDArray) -> float:
-    return float(np.einsum("ij,ij->", a, b, dtype=float))

@@ -86,3 +86,8 @@ class SquaredDistance(Loss):
         mean, mass = self.means(self.points, np.zeros(len(self.masses), np.int32), 1)
         offsets = self.points - mean
         return mean, mass, np.einsum("i,ij,ij->", self.masses, offsets, offsets).reshape(1) / 2
+
+
+def inner(a: NDArray, b: NDArray) -> float:
+    """Of two arrays of rows, summed in float64, and with no BLAS threads under a block's own."""
+    return float(np.einsum("ij,ij->", a, b, dtype=float))

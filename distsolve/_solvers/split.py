@@ -9,7 +9,7 @@ import numpy as np
 from distsolve._blocks.site import Site
 from distsolve._kernels.vectors import Doubles
 from distsolve._multigrid.level import Level
-from distsolve._solvers.losses import Loss
+from distsolve._solvers.losses import Loss, inner
 from distsolve._solvers.sparsity import Sparsity, soft_threshold
 from graphs.subgraph import Labels
 
@@ -53,9 +53,9 @@ class Split:
         p = tau * (v - y)
         flow[:n] += p
         # By Euler's theorem on homogeneous functions, h(Y) is ⟨P, Y⟩ over h's degree.
-        value = _inner(p, x[:n]) - (1 - 1 / self.penalty.degree) * _inner(p, y)
+        value = inner(p, x[:n]) - (1 - 1 / self.penalty.degree) * inner(p, y)
         p -= self._w
-        return value, _inner(p, p) / tau
+        return value, inner(p, p) / tau
 
     def pool(self, loss: Loss, labels: Labels, count: int) -> tuple[Doubles, Doubles]:
         """Each cluster's mean V beside its mean thresholds, and its mass."""
@@ -84,12 +84,8 @@ class Split:
         v = x[:n] - gradient[:n]
         y = soft_threshold(v, self.penalty.thresholds(v, 1.0, totals))
         p, residual = v - y, np.subtract(x[:n], y, out=gradient[:n])
-        tangent = _inner(p, x[:n]) - (1 - 1 / self.penalty.degree) * _inner(p, y)
-        return _inner(residual, residual) / 2 - tangent
+        tangent = inner(p, x[:n]) - (1 - 1 / self.penalty.degree) * inner(p, y)
+        return inner(residual, residual) / 2 - tangent
 
     def _point(self, x: Doubles, tau: float) -> Doubles:
         return x[: len(self._w)] + self._w / tau
-
-
-def _inner(a: Doubles, b: Doubles) -> float:
-    return float(np.einsum("ij,ij->", a, b))
