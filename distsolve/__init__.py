@@ -4,38 +4,35 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from distsolve._estimators.convex import ConvexClustering
-    from distsolve._estimators.evolving import EvolvingClustering, EvolvingNetworkLasso
-    from distsolve._estimators.network_lasso import NetworkLasso, NetworkLogisticRegression
-    from distsolve._estimators.sparse import SparseConvexClustering
-    from distsolve._estimators.trimmed import NetworkTrimmedLasso, TrimmedClustering
-    from distsolve._path import solve_path
-    from distsolve._path_result import ClusterPath
+    from distsolve._api.path import solve_path
+    from distsolve._api.solve import solve
+    from distsolve._models.clustering.estimator import ConvexClustering
+    from distsolve._models.clustering.recovery.boundary import boundary_points
+    from distsolve._models.clustering.recovery.interval import RecoveryInterval, recovery_interval
+    from distsolve._models.evolving.estimators import EvolvingClustering, EvolvingNetworkLasso
+    from distsolve._models.graphical_lasso.estimator import JointGraphicalLasso
+    from distsolve._models.group_lasso.base import RegressionPath
+    from distsolve._models.group_lasso.exclusive import ExclusiveLasso, ExclusiveLogisticRegression
+    from distsolve._models.group_lasso.sparse_group import SparseGroupLasso
+    from distsolve._models.kmeans_sdp.estimator import KMeansSDP
+    from distsolve._models.network_lasso.estimators import NetworkLasso, NetworkLogisticRegression
+    from distsolve._models.sparse_clustering.estimator import SparseConvexClustering
+    from distsolve._models.trimmed.estimators import NetworkTrimmedLasso, TrimmedClustering
     from distsolve._plots.clusters import plot_clusters
     from distsolve._plots.convergence import plot_convergence
     from distsolve._plots.dendrogram import plot_dendrogram
     from distsolve._plots.path import plot_path
-    from distsolve._recovery.boundary import boundary_points
-    from distsolve._recovery.interval import RecoveryInterval, recovery_interval
-    from distsolve._result import (
+    from distsolve._results.path import ClusterPath
+    from distsolve._results.result import (
         ClusterCountWarning,
         ConvergenceWarning,
         Iteration,
         KKTResiduals,
         Result,
     )
-    from distsolve._solve import solve
-    from distsolve._stores import open_result
-    from distsolve._structured.graphical.estimator import JointGraphicalLasso
-    from distsolve._structured.kmeans.model import KMeansSDP
-    from distsolve._structured.regression.exclusive import (
-        ExclusiveLasso,
-        ExclusiveLogisticRegression,
-    )
-    from distsolve._structured.regression.model import RegressionPath
-    from distsolve._structured.regression.sparse_group import SparseGroupLasso
+    from distsolve._results.stores import open_result
     from graphs.graph import Graph
-    from graphs.neighbors import knn_graph
+    from graphs.neighbors.knn import knn_graph
     from storage.errors import InputError
 
 __version__ = "0.1.0"
@@ -79,39 +76,39 @@ __all__ = [
 
 # Imported on first use: NumPy, Numba and dask take seconds, and `distsolve --help` needs none.
 _HOMES = {
-    "ClusterCountWarning": "distsolve._result",
-    "ClusterPath": "distsolve._path_result",
-    "ConvergenceWarning": "distsolve._result",
-    "ConvexClustering": "distsolve._estimators.convex",
-    "EvolvingClustering": "distsolve._estimators.evolving",
-    "EvolvingNetworkLasso": "distsolve._estimators.evolving",
-    "ExclusiveLasso": "distsolve._structured.regression.exclusive",
-    "ExclusiveLogisticRegression": "distsolve._structured.regression.exclusive",
+    "ClusterCountWarning": "distsolve._results.result",
+    "ClusterPath": "distsolve._results.path",
+    "ConvergenceWarning": "distsolve._results.result",
+    "ConvexClustering": "distsolve._models.clustering.estimator",
+    "EvolvingClustering": "distsolve._models.evolving.estimators",
+    "EvolvingNetworkLasso": "distsolve._models.evolving.estimators",
+    "ExclusiveLasso": "distsolve._models.group_lasso.exclusive",
+    "ExclusiveLogisticRegression": "distsolve._models.group_lasso.exclusive",
     "Graph": "graphs.graph",
     "InputError": "storage.errors",
-    "Iteration": "distsolve._result",
-    "JointGraphicalLasso": "distsolve._structured.graphical.estimator",
-    "KKTResiduals": "distsolve._result",
-    "KMeansSDP": "distsolve._structured.kmeans.model",
-    "NetworkLasso": "distsolve._estimators.network_lasso",
-    "NetworkLogisticRegression": "distsolve._estimators.network_lasso",
-    "NetworkTrimmedLasso": "distsolve._estimators.trimmed",
-    "RecoveryInterval": "distsolve._recovery.interval",
-    "RegressionPath": "distsolve._structured.regression.model",
-    "Result": "distsolve._result",
-    "SparseConvexClustering": "distsolve._estimators.sparse",
-    "SparseGroupLasso": "distsolve._structured.regression.sparse_group",
-    "TrimmedClustering": "distsolve._estimators.trimmed",
-    "boundary_points": "distsolve._recovery.boundary",
-    "knn_graph": "graphs.neighbors",
-    "open_result": "distsolve._stores",
+    "Iteration": "distsolve._results.result",
+    "JointGraphicalLasso": "distsolve._models.graphical_lasso.estimator",
+    "KKTResiduals": "distsolve._results.result",
+    "KMeansSDP": "distsolve._models.kmeans_sdp.estimator",
+    "NetworkLasso": "distsolve._models.network_lasso.estimators",
+    "NetworkLogisticRegression": "distsolve._models.network_lasso.estimators",
+    "NetworkTrimmedLasso": "distsolve._models.trimmed.estimators",
+    "RecoveryInterval": "distsolve._models.clustering.recovery.interval",
+    "RegressionPath": "distsolve._models.group_lasso.base",
+    "Result": "distsolve._results.result",
+    "SparseConvexClustering": "distsolve._models.sparse_clustering.estimator",
+    "SparseGroupLasso": "distsolve._models.group_lasso.sparse_group",
+    "TrimmedClustering": "distsolve._models.trimmed.estimators",
+    "boundary_points": "distsolve._models.clustering.recovery.boundary",
+    "knn_graph": "graphs.neighbors.knn",
+    "open_result": "distsolve._results.stores",
     "plot_clusters": "distsolve._plots.clusters",
     "plot_convergence": "distsolve._plots.convergence",
     "plot_dendrogram": "distsolve._plots.dendrogram",
     "plot_path": "distsolve._plots.path",
-    "recovery_interval": "distsolve._recovery.interval",
-    "solve": "distsolve._solve",
-    "solve_path": "distsolve._path",
+    "recovery_interval": "distsolve._models.clustering.recovery.interval",
+    "solve": "distsolve._api.solve",
+    "solve_path": "distsolve._api.path",
 }
 
 

@@ -5,7 +5,10 @@ from numbers import Integral
 import numpy as np
 from numpy.typing import NDArray
 
+from graphs.graph import check_count_of_points
 from storage.errors import InputError
+from storage.machine.capacity import need_disk, need_memory
+from storage.staging import PathLike
 
 Labelled = tuple[NDArray[np.float64], NDArray[np.int64]]
 
@@ -79,3 +82,10 @@ def _generator(n: int, seed: int) -> np.random.Generator:
         if not isinstance(value, Integral) or value < least:
             raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
     return np.random.default_rng(seed)
+
+
+def check_generated(n: int, d: int, shuffle: bool, out: PathLike) -> None:
+    work, remedy = f"generating {n:,} points", "Ask for fewer"
+    need_memory(8 * n * (d + 1) * (1 + shuffle), work, remedy)
+    need_disk(8 * n * d, out, work, remedy)
+    check_count_of_points(n, f"{n:,} points were asked for", remedy)

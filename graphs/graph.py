@@ -10,11 +10,15 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
-from graphs.limits import check_count_of_points, check_edge_list
-from storage.budget import parse_limit
 from storage.errors import InputError
+from storage.machine.budget import parse_limit
+from storage.machine.capacity import format_size, need_memory
 from storage.staging import absolute
 
+# A point's number must fit 31 bits.
+MOST_POINTS = 2**31 - 1
+# Two ends and a weight.
+EDGE_BYTES = 24
 # A similarity computed once for (i, j) and again for (j, i) differs by rounding, also in float32.
 SYMMETRY_TOLERANCE = 1e-6
 
@@ -164,7 +168,7 @@ def open_stored(
     path: str | os.PathLike[str], parameters: Mapping[str, Any], n_nodes: int | None = None
 ) -> Graph:
     """The graph in a store that distsolve wrote, unchecked, and lazy if it is large."""
-    from storage.edges import open_edge_arrays
+    from storage.tables.edges import open_edge_arrays
 
     edges, weights, recorded = open_edge_arrays(path)
     n_nodes = recorded if n_nodes is None else n_nodes
@@ -192,7 +196,7 @@ def _unpack(
             raise InputError(f"n_nodes is {n_nodes}, but the matrix has {size} rows.")
     elif isinstance(source, str | os.PathLike):
         # The readers bring in zarr, which a graph made from arrays has no use for.
-        from storage.edges import open_edge_arrays, open_edges, read_edges
+        from storage.tables.edges import open_edge_arrays, open_edges, read_edges
 
         if not limit and absolute(source).is_dir():
             check_edge_list(len(open_edge_arrays(source)[0]))
@@ -248,7 +252,7 @@ def _numbers(values: Any, name: str) -> NDArray[Any]:
 
 def _check_runs(edges: Any, weights: Any, n_nodes: int | None) -> int:
     """Check lazy arrays a run at a time, and return the highest node."""
-    from storage.edges import RUN_EDGES
+    from storage.tables.edges import RUN_EDGES
 
     highest = -1
     for first in range(0, len(edges), RUN_EDGES):
@@ -304,3 +308,17 @@ def _checked_weights(
         where = place.format(edge=first + edge, ends=tuple(ends[edge].tolist()))
         raise InputError(f"{where} is {weights[edge]}: weights must be finite and not negative.")
     return weights
+
+
+def check_count_of_points(n: int, subject: str, remedy: str) -> None:
+    """Refuse more points than can be numbered. `subject` says where the count came from."""
+    if n > MOST_POINTS:
+        raise InputError(
+            f"{subject}, and the most supported is {MOST_POINTS:,} points: the labels alone would "
+            f"take {format_size(8 * int(n))}. {remedy}."
+        )
+
+
+def check_edge_list(m: int) -> None:
+    remedy = "Give the path of an edge list and set a memory limit, which leaves it on disk"
+    need_memory(EDGE_BYTES * m, f"holding {m:,} edges", remedy)

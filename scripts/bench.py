@@ -30,7 +30,7 @@ from scipy.spatial import KDTree
 import distsolve
 from distsolve import Graph, Result
 from graphs import datasets
-from graphs.cores import allowed_cores
+from storage.machine.cores import allowed_cores
 
 Value = TypeVar("Value")
 

@@ -18,8 +18,8 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from distsolve import JointGraphicalLasso
-from distsolve._structured.graphical.penalties import Coupling
-from distsolve._structured.graphical.screening import components
+from distsolve._models.graphical_lasso.penalties import Coupling
+from distsolve._models.graphical_lasso.screening import components
 
 try:
     from gglasso.solver import admm_solver, ppdna_solver

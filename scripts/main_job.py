@@ -18,8 +18,8 @@ from scaling import Case, measure
 import distsolve
 from distsolve._kernels.matrices import product
 from distsolve._kernels.vectors import width_of
-from graphs.ordering import breadth_first_ranks
-from storage.points import write_points
+from graphs.partition.ordering import breadth_first_ranks
+from storage.tables.points import write_points
 
 GAMMA = 50.0
 REPEATS = 5

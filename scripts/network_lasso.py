@@ -18,7 +18,7 @@ from sklearn.linear_model import RidgeCV
 from sklearn.model_selection import KFold
 
 from distsolve import ClusterCountWarning, ConvexClustering, Graph, NetworkLasso
-from storage.points import open_points
+from storage.tables.points import open_points
 
 PARTS = ("houses", "scale", "clarabel")
 HOUSE_COLUMNS = ["beds", "baths", "sq__ft", "price", "latitude", "longitude"]

@@ -18,7 +18,7 @@ from bench import Report, Run
 from dask.utils import parse_bytes
 from numpy.typing import NDArray
 
-from storage.points import write_points
+from storage.tables.points import write_points
 
 # The blobs have unit variance, and their centres twice the spread, so no edge joins two of them.
 BLOBS, BLOB_COLUMNS, BLOB_SPREAD = 20, 128, 2.0

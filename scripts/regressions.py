@@ -22,8 +22,8 @@ from bench import TOL, Report
 from numpy.typing import NDArray
 
 from distsolve import ExclusiveLasso, SparseGroupLasso
-from distsolve._structured.grouping import Grouping
-from distsolve._structured.penalties import ExclusiveGroups
+from distsolve._linalg.grouping import Grouping
+from distsolve._models.group_lasso.penalties import ExclusiveGroups
 
 GROUP_SIZE, L1_RATIO = 100, 0.5
 # Each case's correlation of neighbouring columns, its share of the alpha that zeroes everything,

@@ -25,7 +25,7 @@ import distsolve
 from distsolve._blocks import ledger
 from distsolve._cli.progress import Progress
 from distsolve._cli.workers import dask_client, local_client
-from graphs.cores import allowed_cores
+from storage.machine.cores import allowed_cores
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -15,8 +15,8 @@ from distsolve._blocks import channel, worker
 from distsolve._blocks.host import Reply
 from distsolve._blocks.parts import Executor, WorkerLost
 from distsolve._blocks.site import Call, Each, Mail
+from storage.arrays.pages import Paging
 from storage.errors import InputError
-from storage.pages import Paging
 
 # A batch system may start the workers well after the driver, or replace a lost one.
 WORKER_WAIT_SECONDS = 120.0

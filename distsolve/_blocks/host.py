@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from distsolve._blocks.site import Call, Mail, Site
 from distsolve._blocks.team import Team
-from storage.pages import Pager, Paging
+from storage.arrays.pages import Pager, Paging
 
 
 class Reply(NamedTuple):

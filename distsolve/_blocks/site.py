@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from graphs.subgraph import Halo
-from storage.pages import PageFile
+from graphs.partition.subgraph import Halo
+from storage.arrays.pages import PageFile
 
 Kept = TypeVar("Kept")
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from distsolve._blocks.host import Host, Reply
 from distsolve._blocks.parts import Executor
 from distsolve._blocks.site import Call, Mail
-from storage.pages import Paging
+from storage.arrays.pages import Paging
 
 
 class ThreadExecutor(Executor):

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING
 from distsolve._blocks import channel
 from distsolve._blocks.host import Host, Reply
 from distsolve._blocks.site import Call, Mail
-from storage.budget import trim_heap
-from storage.pages import Paging
+from storage.arrays.pages import Paging
+from storage.machine.budget import trim_heap
 
 if TYPE_CHECKING:
     from distributed import Worker

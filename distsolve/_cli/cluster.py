@@ -17,13 +17,13 @@ from distsolve._cli.progress import Progress
 from distsolve._cli.report import Report
 from distsolve._cli.table import read_points
 from distsolve._cli.updates import follow
-from distsolve._options import Options
-from distsolve._result import Result
-from distsolve._selection.clustering import STRAY, cluster
-from distsolve._selection.search import Request
+from distsolve._models.clustering.fit import STRAY, cluster
+from distsolve._models.clustering.search import Request
+from distsolve._results.result import Result
+from distsolve._runtime.options import Options
 from graphs.graph import Graph
 from storage.errors import InputError
-from storage.points import Points
+from storage.tables.points import Points
 
 # The text summary lists the features of this many clusters. The JSON has them all.
 LISTED_CLUSTERS = 30

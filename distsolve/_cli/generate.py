@@ -10,10 +10,10 @@ from distsolve._cli.labels import check_labels, write_labels
 from distsolve._cli.progress import Progress
 from distsolve._cli.report import Report
 from graphs import datasets
-from graphs.limits import check_generated
+from graphs.datasets import check_generated
 from storage.errors import InputError
-from storage.points import points_objection, write_points
 from storage.staging import check_destination
+from storage.tables.points import points_objection, write_points
 
 OTHER_FORMATS = {".csv", ".gz", ".npy", ".tsv", ".txt"}
 

@@ -6,17 +6,17 @@ from pathlib import Path
 from typing import Any
 
 from distsolve._cli.progress import Progress
-from distsolve._jobs.identity import check_same, digest
-from distsolve._jobs.journal import GRAPH, LEAST_SECONDS
-from distsolve._options import Options
-from distsolve._selection.clustering import neighbor_graph
+from distsolve._models.clustering.fit import neighbor_graph
+from distsolve._runtime.identity import check_same, digest
+from distsolve._runtime.journal import GRAPH, LEAST_SECONDS
+from distsolve._runtime.options import Options
 from graphs.graph import Graph, open_stored
-from graphs.neighbors import knn_graph
-from storage.checkpoints import Checkpoint
-from storage.chunks import create_group
-from storage.edges import write_edge_arrays
+from graphs.neighbors.knn import knn_graph
+from storage.arrays.chunks import create_group
 from storage.errors import InputError
-from storage.points import Points
+from storage.stores.checkpoints import Checkpoint
+from storage.tables.edges import write_edge_arrays
+from storage.tables.points import Points
 
 
 def neighbor_options(args: Namespace) -> dict[str, Any]:

@@ -10,10 +10,10 @@ from distsolve._cli.models import stationarity
 from distsolve._cli.progress import Progress
 from distsolve._cli.report import Report
 from distsolve._cli.table import point_facts, read_points
-from distsolve._stores import read_fields, read_steps
-from storage import results
-from storage.chunks import member_array, read_metadata
+from distsolve._results.stores import read_fields, read_steps
+from storage.arrays.chunks import member_array, read_metadata
 from storage.staging import absolute
+from storage.stores import results
 
 PER_STEP = ("gamma", "n_clusters", "objective", "gap")
 SETTINGS = ("norm", "tol", "method")

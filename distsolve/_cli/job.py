@@ -12,16 +12,17 @@ from distsolve._cli.progress import Progress
 from distsolve._cli.report import Report, Status
 from distsolve._cli.table import point_facts, read_points
 from distsolve._cli.workers import dask_client
-from distsolve._jobs.outputs import claim_output
-from distsolve._layout.memory import Allowance
-from distsolve._options import Options, check_gamma
-from distsolve._path_result import ClusterPath
-from distsolve._result import Result
-from graphs.limits import fewest_edges
-from graphs.neighbors import DEFAULT_NEIGHBORS
-from storage.budget import parse_limit, spare_bytes
-from storage.points import Points
+from distsolve._results.path import ClusterPath
+from distsolve._results.result import Result
+from distsolve._runtime.arguments import check_gamma
+from distsolve._runtime.layout.memory import Allowance
+from distsolve._runtime.options import Options
+from distsolve._runtime.outputs import claim_output
+from graphs.neighbors.blocked.plan import fewest_edges
+from graphs.neighbors.knn import DEFAULT_NEIGHBORS
+from storage.machine.budget import parse_limit, spare_bytes
 from storage.staging import absolute
+from storage.tables.points import Points
 
 Answer = TypeVar("Answer", Result, ClusterPath)
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from storage.errors import InputError
-from storage.ids import Ids
 from storage.staging import absolute, check_destination, file_objection, staged
+from storage.tables.ids import Ids
 
 # Rows turned into Python numbers at once, which cost several times an array's memory.
 BATCH_ROWS = 65_536

@@ -7,10 +7,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from distsolve._selection.carrying import match_rows
-from graphs.partition import Ints
-from storage.points import Points
-from storage.roles import INDEX_NAME, is_unnamed
+from distsolve._models.evolving.transfer import match_rows
+from graphs.partition.blocks import Ints
+from storage.tables.points import Points
+from storage.tables.roles import INDEX_NAME, is_unnamed
 
 
 def rows_by_id(old: Points, new: Points, args: Namespace) -> Ints | None:

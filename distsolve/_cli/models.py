@@ -4,7 +4,7 @@ from argparse import Namespace
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from distsolve._result import KKTResiduals, Result
+from distsolve._results.result import KKTResiduals, Result
 from storage.errors import InputError
 
 if TYPE_CHECKING:

@@ -3,11 +3,11 @@
 from argparse import Namespace
 from functools import partial
 
+from distsolve._api.path import solve_path
 from distsolve._cli.job import run_job
 from distsolve._cli.labels import write_labels
 from distsolve._cli.progress import Progress
 from distsolve._cli.report import Report
-from distsolve._path import solve_path
 
 
 def run(args: Namespace, progress: Progress) -> Report:

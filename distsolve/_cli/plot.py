@@ -11,7 +11,6 @@ from matplotlib.figure import Figure
 from distsolve._cli.progress import Progress
 from distsolve._cli.report import Report
 from distsolve._cli.table import read_points
-from distsolve._path_result import ClusterPath
 from distsolve._plots.axes import FIGURE
 from distsolve._plots.clusters import plot_clusters
 from distsolve._plots.convergence import plot_convergence
@@ -19,8 +18,9 @@ from distsolve._plots.dendrogram import plot_dendrogram
 from distsolve._plots.path import plot_path
 from distsolve._plots.recovery import recover_points
 from distsolve._plots.steps import checked_path, in_order, step_number
-from distsolve._result import Result
-from distsolve._stores import open_result, stored_identity
+from distsolve._results.path import ClusterPath
+from distsolve._results.result import Result
+from distsolve._results.stores import open_result, stored_identity
 from storage.errors import InputError
 from storage.staging import absolute, check_destination, file_objection, staged
 

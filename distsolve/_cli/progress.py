@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from distsolve._result import Iteration
+    from distsolve._results.result import Iteration
 
 # First-order methods report many times a second, which would flood a batch job's log.
 LOG_INTERVAL_SECONDS = 1.0

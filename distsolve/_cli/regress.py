@@ -16,10 +16,10 @@ from distsolve._cli.progress import Progress
 from distsolve._cli.report import Report
 from distsolve._cli.samples import Names, Rows, Table, read_rows, read_table
 from distsolve._cli.updates import follow
-from distsolve._result import Result
+from distsolve._results.result import Result
 from graphs.graph import Graph
 from storage.errors import InputError
-from storage.points import Points
+from storage.tables.points import Points
 
 
 class Fitting:

@@ -25,7 +25,7 @@ class Report:
     most_rows: int | None = None
 
     def as_json(self) -> str:
-        from storage.results import strict_json
+        from storage.stores.results import strict_json
 
         return json.dumps(strict_json(self.facts), allow_nan=False)
 

@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from distsolve._cli.matching import rows_by_id
 from distsolve._cli.progress import Progress
 from distsolve._cli.table import open_table, read_points
-from distsolve._layout.division import point_runs
+from storage.arrays.runs import point_runs
 from storage.errors import InputError
-from storage.points import Points, open_points
+from storage.tables.points import Points, open_points
 
 # A message lists at most this many classes.
 NAMED_CLASSES = 5

@@ -6,7 +6,7 @@ from typing import Any
 
 from distsolve._cli.labels import csv_outputs
 from distsolve._cli.progress import Progress
-from storage.points import Points, open_points
+from storage.tables.points import Points, open_points
 
 # A line of progress names at most this many columns. The summary has them all.
 NAMED_COLUMNS = 12

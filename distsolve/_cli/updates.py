@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from distsolve._cli.progress import Progress
-from distsolve._jobs.identity import check_same
-from distsolve._stores import check_output, open_result, save_result, stored_identity
-from storage.checkpoints import Checkpoint
+from distsolve._results.stores import check_output, open_result, save_result, stored_identity
+from distsolve._runtime.identity import check_same
 from storage.errors import InputError
 from storage.staging import absolute
+from storage.stores.checkpoints import Checkpoint
 
 
 def follow(

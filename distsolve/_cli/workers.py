@@ -11,14 +11,16 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from distsolve._cli.progress import Progress
-from graphs.cores import allowed_cores
-from graphs.limits import check_workers
 from storage.errors import InputError
+from storage.machine.capacity import Room, machine_memory, need_memory
+from storage.machine.cores import allowed_cores
 from storage.staging import absolute
 
 if TYPE_CHECKING:
     from distributed import Client
 
+# An idle dask worker's own memory.
+WORKER_BYTES = 30_000_000
 LOOPBACK = "127.0.0.1"
 # Workers launched together join a second or two apart, and blocks go only to those already there.
 SETTLE_SECONDS = 3.0
@@ -115,3 +117,9 @@ def _settled_workers(client: "Client") -> dict[str, int]:
         return await_workers(client, math.inf, SETTLE_SECONDS)
     except ConnectionError as error:
         raise InputError(f"no worker joined the scheduler: {error}") from None
+
+
+def check_workers(count: int) -> None:
+    """Local workers share this machine and its cgroup, but not one address space."""
+    room = Room(machine_memory(), 0, holder="this machine has")
+    need_memory(WORKER_BYTES * count, f"starting {count:,} workers", "Ask for fewer", room)

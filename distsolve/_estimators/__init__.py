@@ -1,1 +1,1 @@
-"""The scikit-learn estimators on graphs. They check input and put the engine's parts together."""
+"""What the scikit-learn estimators of several models share."""

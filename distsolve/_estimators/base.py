@@ -12,13 +12,14 @@ from scipy import sparse
 from sklearn.base import BaseEstimator, clone
 from sklearn.utils.validation import column_or_1d, validate_data
 
-from distsolve._layout.division import point_runs
-from distsolve._options import Options, check_graph
-from distsolve._result import Result
+from distsolve._results.result import Result
+from distsolve._runtime.arguments import check_graph
+from distsolve._runtime.options import Options
 from graphs.graph import Graph
+from storage.arrays.lazy import LazyRows
+from storage.arrays.runs import point_runs
 from storage.errors import InputError
-from storage.lazy import LazyRows
-from storage.points import Points, open_points
+from storage.tables.points import Points, open_points
 
 # Those of an estimator's parameters that are options of a solve.
 OPTIONS = (

@@ -9,7 +9,7 @@ from sklearn.utils.validation import assert_all_finite, column_or_1d
 
 from distsolve._kernels.vectors import Doubles
 from storage.errors import InputError
-from storage.points import Points, open_points
+from storage.tables.points import Points, open_points
 
 
 def signs_of(y: Any, estimator: str) -> tuple[np.ndarray, Doubles]:

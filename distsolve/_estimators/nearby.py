@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from distsolve._kernels.vectors import Doubles
-from distsolve._layout.division import point_runs
-from graphs.cores import allowed_cores
-from graphs.partition import Ints
-from graphs.search.distances import check_range
-from graphs.search.exact import nearest, serial_products
-from storage.points import Points
+from graphs.neighbors.search.distances import check_range
+from graphs.neighbors.search.exact import nearest, serial_products
+from graphs.partition.blocks import Ints
+from storage.arrays.runs import point_runs
+from storage.machine.cores import allowed_cores
+from storage.tables.points import Points
 
 
 def nearest_rows(

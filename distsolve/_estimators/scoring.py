@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.base import is_classifier
 from sklearn.metrics import accuracy_score, r2_score
 
-from storage.points import open_points
+from storage.tables.points import open_points
 
 
 class PlacedScore:

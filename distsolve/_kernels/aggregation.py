@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from distsolve._kernels.vectors import Singles, Width, inline, loop, packed, vector
-from graphs.subgraph import NOWHERE, Labels, Nodes
+from graphs.partition.subgraph import NOWHERE, Labels, Nodes
 
 # An aggregate's root takes at most this many neighbours. Larger aggregates make cheaper coarse
 # levels but a weaker correction; the total cost is flat from 4 to 20.

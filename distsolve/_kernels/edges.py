@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from distsolve._kernels.matrices import Jacobians, store
 from distsolve._kernels.penalties import Norm, estimate, factor, project, value
 from distsolve._kernels.vectors import Doubles, Singles, Width, add_flow, batch, dot, loop, vector
-from graphs.subgraph import Nodes
+from graphs.partition.subgraph import Nodes
 
 # The norm, the width, the number of own nodes, and each edge's tail, head and weight, then γ.
 Edges = tuple[Norm, Width, int, Nodes, Nodes, Doubles, float]

@@ -26,7 +26,7 @@ from distsolve._kernels.vectors import (
     packed,
     vector,
 )
-from graphs.subgraph import Nodes
+from graphs.partition.subgraph import Nodes
 
 # Rounding to float32 could make a singular W indefinite. This much of its scale, added to the
 # diagonal, prevents that, and bounds the condition of the diagonal blocks the smoother inverts.

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from distsolve._kernels.vectors import Doubles, Singles, Width, loop, vector
-from graphs.subgraph import Labels
+from graphs.partition.subgraph import Labels
 
 
 @loop

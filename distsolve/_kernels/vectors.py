@@ -16,7 +16,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, overload, register_model
 from numpy.typing import DTypeLike, NDArray
 
-from graphs.compiled import kernel
+from storage.machine.jit import kernel
 
 Doubles = NDArray[np.float64]
 Singles = NDArray[np.float32]

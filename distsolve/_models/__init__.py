@@ -1,1 +1,1 @@
-"""The models: what each reads, the loss it makes of that on a block, and how it is solved."""
+"""One folder for each model, with its loss, its solver variant and its estimators."""

@@ -6,12 +6,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
-from distsolve._path_result import ClusterPath, PathStep
 from distsolve._plots.axes import add_legend, axes_for
 from distsolve._plots.palette import Palette
 from distsolve._plots.sample import checked_points, choose_rows, take_rows
 from distsolve._plots.view import View, scatter
-from distsolve._result import Result
+from distsolve._results.path import ClusterPath, PathStep
+from distsolve._results.result import Result
 from storage.errors import InputError
 
 # More dots than this only cover each other.

@@ -3,10 +3,10 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from distsolve._path_result import ClusterPath, PathStep
 from distsolve._plots.axes import add_legend, axes_for, counted
 from distsolve._plots.steps import checked_path
-from distsolve._result import Result
+from distsolve._results.path import ClusterPath, PathStep
+from distsolve._results.result import Result
 from storage.errors import InputError
 
 # A gap of 0 has no place on a log scale, and a smaller one than this is rounding.

@@ -8,11 +8,11 @@ from matplotlib.collections import LineCollection
 from matplotlib.patches import Patch
 from numpy.typing import NDArray
 
-from distsolve._linkage import Tree, build_tree
-from distsolve._path_result import ClusterPath
 from distsolve._plots.axes import add_legend, axes_for, counted, on_log_scale
 from distsolve._plots.palette import Palette
 from distsolve._plots.steps import checked_path, in_order, step_number
+from distsolve._results.linkage import Tree, build_tree
+from distsolve._results.path import ClusterPath
 
 Array = NDArray[np.float64]
 

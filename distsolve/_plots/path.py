@@ -8,12 +8,12 @@ from matplotlib.collections import LineCollection
 from mpl_toolkits.mplot3d.art3d import Line3DCollection
 from numpy.typing import NDArray
 
-from distsolve._path_result import ClusterPath
 from distsolve._plots.axes import MOST_VECTOR_MARKS, add_legend, axes_for, counted, on_log_scale
 from distsolve._plots.palette import Palette
 from distsolve._plots.sample import checked_points, choose_rows, take_rows
 from distsolve._plots.steps import checked_path, in_order, step_number
 from distsolve._plots.view import View, scatter
+from distsolve._results.path import ClusterPath
 from storage.errors import InputError
 
 Array = NDArray[np.float64]

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from distsolve._layout.division import RUN_VALUES, runs
-from distsolve._result import Result
+from distsolve._results.result import Result
+from storage.arrays.runs import RUN_VALUES, runs
 
 
 def recover_points(result: Result) -> NDArray[np.float64]:

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from distsolve._layout.division import RUN_VALUES, runs
 from distsolve._plots.palette import Palette
+from storage.arrays.runs import RUN_VALUES, runs
 from storage.errors import InputError
-from storage.points import Points, open_points
+from storage.tables.points import Points, open_points
 
 Rows = NDArray[np.int64]
 

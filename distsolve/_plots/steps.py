@@ -5,7 +5,7 @@ from numbers import Integral
 
 import numpy as np
 
-from distsolve._path_result import ClusterPath, PathStep
+from distsolve._results.path import ClusterPath, PathStep
 from storage.errors import InputError
 
 # A cluster with this share of the points can be seen in a picture.

@@ -1,1 +1,1 @@
-"""The algorithms, each written once against `Parts`. None knows of dask, zarr or threads."""
+"""What all models on a graph share: SSNAL, ADMM, AMA, warm starts and the certificate."""

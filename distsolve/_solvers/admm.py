@@ -6,8 +6,8 @@ import numpy as np
 
 from distsolve._kernels.matrices import NEGLIGIBLE
 from distsolve._kernels.penalties import L2, TINY
-from distsolve._multigrid.hierarchy import Multigrid
-from distsolve._multigrid.level import Level
+from distsolve._linalg.level import Level
+from distsolve._linalg.multigrid import Multigrid
 from distsolve._solvers.linear import FORCING, descend, move
 from distsolve._solvers.monitor import Monitor, Pause, Stage
 from distsolve._solvers.problem import GREATEST_SIGMA, Block, Problem

@@ -16,7 +16,7 @@ from distsolve._kernels import edges
 from distsolve._kernels.vectors import Doubles
 from distsolve._solvers.losses import SquaredDistance
 from distsolve._solvers.problem import Block, Problem
-from graphs.components import component_labels, label_components
+from graphs.partition.components import component_labels, label_components
 
 Ints = NDArray[np.int64]
 

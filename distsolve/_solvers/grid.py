@@ -6,11 +6,11 @@ import numpy as np
 
 from distsolve._kernels.penalties import NORMS
 from distsolve._kernels.vectors import Doubles
-from distsolve._options import MAX_ITER
+from distsolve._runtime.options import MAX_ITER
 from distsolve._solvers.certificate import Certificate, certify
-from distsolve._solvers.methods import minimize
 from distsolve._solvers.monitor import Monitor, Pause
 from distsolve._solvers.problem import Block, Problem
+from distsolve._solvers.warm_starts import minimize
 
 DUAL_ORDER = {1.0: math.inf, 2.0: 2.0, math.inf: 1.0}
 # The ends of the grid keep this factor away from the first and the last fusion.

@@ -10,9 +10,9 @@ import numpy as np
 from distsolve._kernels import edges
 from distsolve._kernels.matrices import Factored
 from distsolve._kernels.penalties import TINY
-from distsolve._multigrid.hierarchy import Multigrid
-from distsolve._multigrid.level import Level
-from distsolve._newton.descent import Point
+from distsolve._linalg.level import Level
+from distsolve._linalg.multigrid import Multigrid
+from distsolve._linalg.newton import Point
 from distsolve._solvers.linear import descend, move
 from distsolve._solvers.problem import Block, Problem
 

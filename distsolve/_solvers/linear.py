@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 
 from distsolve._blocks.parts import Parts
-from distsolve._multigrid.hierarchy import Multigrid
-from distsolve._multigrid.level import Level
-from distsolve._newton.krylov import solve_roughly
+from distsolve._linalg.cg import solve_roughly
+from distsolve._linalg.level import Level
+from distsolve._linalg.multigrid import Multigrid
 from distsolve._solvers.problem import Block
 
 # A rough step is enough, since the next one starts from other Jacobians anyway.

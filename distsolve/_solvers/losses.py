@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import expit
 
 from distsolve._kernels import rows
 from distsolve._kernels.vectors import Doubles, width_of
-from distsolve._multigrid.level import Level
-from graphs.subgraph import Labels
+from distsolve._linalg.level import Level
+from graphs.partition.subgraph import Labels
 
 
 @dataclass(frozen=True)
@@ -91,3 +92,8 @@ class SquaredDistance(Loss):
 def inner(a: NDArray, b: NDArray) -> float:
     """Of two arrays of rows, summed in float64, and with no BLAS threads under a block's own."""
     return float(np.einsum("ij,ij->", a, b, dtype=float))
+
+
+def log_loss(predictions: Doubles, signs: Doubles) -> tuple[Doubles, Doubles, Doubles]:
+    wrong = expit(-signs * predictions)
+    return np.logaddexp(0, -signs * predictions), -signs * wrong, wrong * (1 - wrong)

@@ -9,9 +9,9 @@ from distsolve._blocks.site import Site
 from distsolve._kernels import edges
 from distsolve._kernels.penalties import Norm
 from distsolve._kernels.vectors import WIDEST_UNROLLED, Doubles, Singles, width_of
+from distsolve._models.sparse_clustering.loss import Split
 from distsolve._solvers.losses import Curvature, Loss, SquaredDistance
-from distsolve._solvers.split import Split
-from graphs.subgraph import Subgraph
+from graphs.partition.subgraph import Subgraph
 
 # Beyond this, σ times the rounding error of x swamps the gradient.
 GREATEST_SIGMA = 1e11

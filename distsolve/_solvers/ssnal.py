@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from distsolve._newton.descent import Point, newton
+from distsolve._linalg.newton import Point, newton
 from distsolve._solvers.lagrangian import Lagrangian
 from distsolve._solvers.monitor import Monitor, Stage
 from distsolve._solvers.problem import GREATEST_SIGMA, Block, Problem

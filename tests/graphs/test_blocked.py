@@ -17,11 +17,11 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from distsolve._cli.workers import local_client
-from graphs import neighbors
-from graphs.blocked import pipeline, plan, routes, tasks
-from graphs.neighbors import knn_graph
+from graphs.neighbors import knn as neighbors
+from graphs.neighbors.blocked import pipeline, plan, routes, tasks
+from graphs.neighbors.knn import knn_graph
 from storage.errors import InputError
-from storage.points import write_points
+from storage.tables.points import write_points
 
 AMPLE = "1TB"
 

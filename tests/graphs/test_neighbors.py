@@ -12,8 +12,8 @@ from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 from scipy.spatial.distance import cdist
 
 from graphs.datasets import shells
-from graphs.neighbors import knn_graph
-from graphs.search import exact, products
+from graphs.neighbors.knn import knn_graph
+from graphs.neighbors.search import exact, products
 from storage.errors import InputError
 
 

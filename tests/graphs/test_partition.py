@@ -6,10 +6,10 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from distsolve import knn_graph
-from graphs.bisection import bisect, locate, metis_owners
-from graphs.components import component_labels
-from graphs.partition import Partition, build_subgraph
-from graphs.subgraph import join
+from graphs.partition.bisection import bisect, locate, metis_owners
+from graphs.partition.blocks import Partition, build_subgraph
+from graphs.partition.components import component_labels
+from graphs.partition.subgraph import join
 
 seeded = settings(max_examples=50, deadline=None, derandomize=True)
 

@@ -6,13 +6,13 @@ import zarr
 
 from graphs import graph as graph_module
 from graphs.graph import Graph, open_stored
-from storage import edges as edges_module
-from storage import points as points_module
-from storage import text
-from storage.chunks import create_group
-from storage.edges import read_edges, write_edge_arrays
+from storage.arrays.chunks import create_group
 from storage.errors import InputError
-from storage.points import open_points
+from storage.tables import edges as edges_module
+from storage.tables import points as points_module
+from storage.tables import text
+from storage.tables.edges import read_edges, write_edge_arrays
+from storage.tables.points import open_points
 
 EDGES = np.random.default_rng(0).integers(40, size=(50, 2))
 WEIGHTS = np.random.default_rng(1).random(50)

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import zarr
 
-from storage.chunks import create_group
-from storage.edges import read_edges, write_edge_arrays
+from storage.arrays.chunks import create_group
 from storage.errors import InputError
+from storage.tables.edges import read_edges, write_edge_arrays
 
 
 @pytest.mark.parametrize(

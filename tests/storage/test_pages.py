@@ -1,7 +1,7 @@
 import numpy as np
 
-from storage.budget import resident_bytes
-from storage.pages import PageFile
+from storage.arrays.pages import PageFile
+from storage.machine.budget import resident_bytes
 
 
 def test_arrays_keep_their_values_through_eviction_and_reuse(tmp_path):

@@ -8,9 +8,9 @@ import xarray as xr
 import zarr
 from scipy import sparse
 
-from storage import chunks
+from storage.arrays import chunks
 from storage.errors import InputError
-from storage.points import open_points, write_points
+from storage.tables.points import open_points, write_points
 
 DATA = np.random.default_rng(0).normal(size=(50, 3))
 

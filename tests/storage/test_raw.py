@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import zarr
 
-from storage import raw
+from storage.arrays import raw
 from storage.errors import InputError
 
 ROWS = np.random.default_rng(0).integers(256, size=(50, 7), dtype=np.uint8)

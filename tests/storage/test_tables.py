@@ -8,10 +8,10 @@ import pytest
 import xarray as xr
 from pyarrow import parquet
 
-from storage import frames, text
-from storage import points as points_module
 from storage.errors import InputError
-from storage.points import open_points
+from storage.tables import frames, text
+from storage.tables import points as points_module
+from storage.tables.points import open_points
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
 

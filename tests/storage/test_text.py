@@ -4,9 +4,9 @@ from contextlib import suppress
 import numpy as np
 import pytest
 
-from storage import text
 from storage.errors import InputError
-from storage.points import open_points
+from storage.tables import text
+from storage.tables.points import open_points
 
 ROWS = [[1.5, -2.0], [300.0, 0.1], [5.0, 6.0]]
 

@@ -81,5 +81,7 @@ def test_workers_in_this_process(problem, verify):
 
 
 def test_with_no_shared_folder_blocks_travel_over_the_network(problem, client, monkeypatch, verify):
-    monkeypatch.setattr("storage.scratch.workers_blind_to", lambda client, path: ["a worker"])
+    monkeypatch.setattr(
+        "storage.arrays.scratch.workers_blind_to", lambda client, path: ["a worker"]
+    )
     verify(problem[0], solve(*problem, 50, client=client))

@@ -19,7 +19,7 @@ from distsolve import (
     NetworkLogisticRegression,
     SparseConvexClustering,
 )
-from distsolve._layout import loading
+from distsolve._runtime.layout import loading
 
 X, PLACES = np.split(np.random.default_rng(0).normal(size=(120, 4)), 2, axis=1)
 Y = X[:, 0] * np.sign(PLACES[:, 0])

@@ -1,0 +1,122 @@
+"""Convex clustering for one γ."""
+
+from typing import TYPE_CHECKING, Any
+
+from numpy.typing import ArrayLike
+
+from distsolve._results.result import Result
+from distsolve._runtime.arguments import check_gamma
+from distsolve._runtime.inputs import Inputs
+from distsolve._runtime.options import Callback, Options
+from distsolve._runtime.solve import solve_inputs
+from graphs.graph import Graph
+from storage.staging import PathLike
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+def solve(
+    points: Any,
+    graph: Graph,
+    gamma: float,
+    *,
+    norm: float = 2,
+    tol: float = 1e-6,
+    method: str = "ssnal",
+    sample_weight: ArrayLike | None = None,
+    client: "Client | None" = None,
+    memory_limit: int | str | None = None,
+    out: PathLike | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    checkpoint_every: float | None = None,
+    scratch: PathLike | None = None,
+    max_iter: int | None = None,
+    n_blocks: int | None = None,
+    callback: Callback | None = None,
+) -> Result:
+    """Minimise ½ Σ s_i ‖x_i − a_i‖² + γ Σ w_ij ‖x_i − x_j‖, and prove it with a duality gap.
+
+    Parameters
+    ----------
+    points : (n, d) NumPy, zarr or dask array, data frame, or path
+        The points a_i, one in each row.
+    graph : Graph
+        The pairs ij and their weights w_ij.
+    gamma : float
+        0 or more. The larger it is, the fewer the clusters.
+    norm : {1, 2, numpy.inf}, default 2
+        The norm of the differences x_i − x_j.
+    tol : float, default 1e-6
+        The relative duality gap to reach.
+    method : {"ssnal", "admm", "ama"}, default "ssnal"
+        Semismooth Newton on the augmented Lagrangian, or one of the slower first-order methods.
+    sample_weight : (n,) array, optional
+        The s_i, all positive. By default 1.
+    client : distributed.Client, optional
+        Keep the blocks on its workers. By default, threads of this process use the allowed cores.
+    memory_limit : int or str, optional
+        The most resident memory for each process, in bytes or as text such as ``"1GB"``. What
+        does not fit is paged to `scratch`.
+    out : path, optional
+        Also write the result to this zarr store, and keep a checkpoint beside it meanwhile.
+    resume : bool, default False
+        Go on from that checkpoint, if there is one. If `out` holds this job's result, return it.
+    overwrite : bool, default False
+        Let `out` replace an earlier result, and without `resume` an unfinished job too.
+    checkpoint_every : float, optional
+        Seconds between checkpoints. By default 15 times as long as one takes, and at least 2.
+    scratch : path, optional
+        A folder for temporary files, which may be on each node's own disk.
+    max_iter : int, optional
+        The most steps to take: by default 20,000, or 200,000 for AMA.
+    n_blocks : int, optional
+        The number of blocks. By default one for each thread, or fewer for a small problem. A
+        memory limit may raise it.
+    callback : callable, optional
+        Called with each `Iteration` as it ends.
+
+    Returns
+    -------
+    Result
+        With a client or a memory limit, large arrays stay on disk until they are sliced or passed
+        to `numpy.asarray`.
+
+    Raises
+    ------
+    InputError
+        If an argument cannot be used, the limit is too small, or a file is damaged or unwritable.
+    ConnectionError
+        If the cluster is left without workers for two minutes.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the gap is still above `tol` at the end.
+
+    Examples
+    --------
+    >>> import distsolve
+    >>> points = [[0.0, 0.0], [0.0, 1.0], [9.0, 0.0], [9.0, 1.0]]
+    >>> result = distsolve.solve(points, distsolve.knn_graph(points, n_neighbors=2, phi=0), 1.0)
+    >>> result.labels.tolist(), result.converged
+    ([0, 0, 1, 1], True)
+    """
+    options = Options(
+        norm=norm,
+        tol=tol,
+        method=method,
+        max_iter=max_iter,
+        n_blocks=n_blocks,
+        client=client,
+        memory_limit=memory_limit,
+        scratch=scratch,
+        out=out,
+        overwrite=overwrite,
+        resume=resume,
+        checkpoint_every=checkpoint_every,
+        callback=callback,
+    )
+    gamma = check_gamma(gamma)
+    return solve_inputs(Inputs.checked(points, graph, sample_weight, options), options, gamma)

@@ -1,1 +1,0 @@
-"""Running a solve from start to end: checkpoints, signals, and lost workers."""

@@ -1,1 +1,0 @@
-"""Between the user's rows and units and those of the blocks."""

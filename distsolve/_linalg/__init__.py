@@ -1,0 +1,1 @@
+"""Newton's method, conjugate gradients, multigrid, and fixed-point iterations."""

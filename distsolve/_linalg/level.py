@@ -1,0 +1,192 @@
+"""One block's part of one level of the multigrid."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from numpy.typing import NDArray
+
+from distsolve._blocks.site import Site
+from distsolve._kernels import aggregation, matrices, rows
+from distsolve._kernels.vectors import Doubles, Singles, width_of
+from graphs.partition.contraction import Contraction, contract
+from graphs.partition.subgraph import NOWHERE, Subgraph
+
+# The rules for merging, as (kind of strength, threshold): each is tried until the level shrinks
+# enough. Once every cluster is one node, no edge is stiff in all directions, so the mean must do.
+WEAKEST, MEAN = 0, 1
+RULES = ((WEAKEST, 0.3), (MEAN, 0.3), (MEAN, 0.05), (MEAN, 0.0))
+# Asking for more merges nodes that do not move as one; asking for less makes needless levels.
+LEAST_SHRINKAGE = 1.8
+
+
+class Remainder(ABC):
+    """A part of the nodes' matrices that products include and the preconditioner leaves out."""
+
+    def overlaps(self, x: Singles) -> Doubles:
+        """If it couples the blocks, this one's share of the sums that a product needs."""
+        return np.empty(0)
+
+    @abstractmethod
+    def add(self, x: Singles, out: Singles, overlaps: Doubles | None) -> None:
+        """Add its product with the own rows x, given those sums over all blocks."""
+
+
+class Level:
+    """A matrix M + BᵀWB on a subgraph, and the vectors for solving with it.
+
+    Its blocks are packed and of the given `order`, or scalar if that is 1. Masses are `uneven` if
+    they are not multiples of the identity. In scalar form they are then `diagonal`: each entry has
+    an `excess` of its own. A solve reads `rhs`, which it may overwrite, and leaves `x`, ghosts
+    included.
+    """
+
+    def __init__(
+        self, site: Site, graph: Subgraph, columns: int, order: int, uneven: bool = False
+    ) -> None:
+        self.site, self.graph, self.columns, self.order = site, graph, columns, order
+        n, entries = graph.n_nodes, order * (order + 1) // 2
+        self._width, self._order, self._entries = map(width_of, (columns, order, entries))
+        # Masses, then edge weights, then a spare row: the layout that slots refer to.
+        self.coefficients = site.zeros((n + graph.n_edges + 1, entries), np.float32)
+        self.masses, self.weights = self.coefficients[:n], self.coefficients[n:-1]
+        self._inverses = site.zeros((n, entries))
+        self._masses, self._weights, self._inverse_form = (
+            array.reshape(-1) if order == 1 else array
+            for array in (self.masses, self.weights, self._inverses)
+        )
+        self._exact: NDArray = self.masses
+        self.diagonal = uneven and order < columns
+        self.excess = site.zeros((n * self.diagonal + 1, columns), np.float32)
+        if self.diagonal:
+            self._inverse_form = site.zeros((n, columns, 1))
+        self.remainder: Remainder | None = None
+        self.jacobians: matrices.Jacobians = self._weights
+        self.rhs, self.x, self._work, self._direction, self._image, self._solution = site.zeros(
+            (6, graph.n_rows + 1, columns), np.float32
+        )
+        self._contraction: Contraction
+
+    def set_masses(self, diagonals: Doubles) -> None:
+        """Make the masses diagonal, from one number for each node or one for each entry."""
+        diagonals = diagonals.reshape(len(diagonals), 1) if diagonals.ndim == 1 else diagonals
+        if self.order == self.columns:
+            self.masses[:, [k * (k + 3) // 2 for k in range(self.order)]] = diagonals
+        else:
+            self.masses[:] = diagonals.min(axis=1, keepdims=True)
+            if self.diagonal:
+                self.excess[:-1] = diagonals - self.masses
+
+    def exact_masses(self) -> Doubles:
+        """Packed masses in float64, for the caller to fill. Coarser levels use the rounded ones.
+
+        A Hessian may be soft in some direction by more than float32 can resolve beside the others.
+        """
+        if self._exact is self.masses:
+            self._exact = self.site.zeros(self.masses.shape)
+            self._masses = self._exact.reshape(self._masses.shape)
+        return self._exact
+
+    def size(self) -> tuple[int, int]:
+        return self.graph.n_nodes, self.graph.n_edges
+
+    def aggregate(self) -> int:
+        """Choose the nodes to merge, tell the neighbours, and return how many will be left."""
+        graph, n = self.graph, self.graph.n_nodes
+        strengths = np.empty((graph.n_edges, 2), np.float32)
+        nodes = np.zeros((graph.n_rows, 2), np.float32)
+        matrix = graph.tails, graph.heads, self.masses, self.weights
+        aggregation.edge_strengths(self._order, *matrix, strengths, nodes)
+        self._labels = self.site.keep(np.full(graph.n_rows, NOWHERE, np.int32))
+        spare = np.empty(n, np.float32), np.empty(n, np.int32)
+        for kind, threshold in RULES:
+            self._count = aggregation.aggregate(
+                graph.starts, graph.heads, strengths, kind, nodes, threshold, *spare, self._labels
+            )
+            if self._count * LEAST_SHRINKAGE <= n:
+                break
+        self.site.share(graph.halo, self._labels)
+        return self._count
+
+    def coarser(self) -> "Level":
+        self._contraction = self.site.keep(contract(self.graph, self._labels, self._count))
+        del self._labels
+        return Level(self.site, self._contraction.graph, self.columns, self.order, self.diagonal)
+
+    def sum_into(self, coarse: "Level") -> None:
+        """The Galerkin product, which for aggregates is a sum of blocks."""
+        coarse.coefficients.fill(0)
+        merged = self._contraction
+        rows.scatter_add(self._entries, self.masses, merged.labels, coarse.coefficients)
+        rows.scatter_add(self._entries, self.weights, merged.slots, coarse.coefficients)
+        if self.diagonal:
+            coarse.excess.fill(0)
+            rows.scatter_add(self._width, self.excess[:-1], merged.labels, coarse.excess)
+
+    def factorize(self) -> None:
+        ends = self.graph.tails, self.graph.heads
+        matrices.invert_diagonal(
+            self._order, self._entries, *ends, self._exact, self.weights, self._inverses
+        )
+        if self.diagonal:
+            self._inverse_form[:, :, 0] = 1 / (1 / self._inverses + self.excess[:-1])
+
+    def presmooth(self) -> None:
+        self._work.fill(0)
+        self._sweep(True, self.rhs)
+
+    def restrict(self, coarse: "Level") -> None:
+        self._add_cut_terms()
+        coarse.rhs.fill(0)
+        residual = self._work[: self.graph.n_nodes]
+        rows.scatter_add(self._width, residual, self._contraction.labels, coarse.rhs)
+
+    def prolong(self, coarse: "Level") -> None:
+        rows.gather_add(self._width, coarse.x, self._contraction.labels, self.x)
+
+    def postsmooth(self) -> None:
+        self._work[:] = self.rhs
+        self._add_cut_terms()
+        self._sweep(False, self._work)
+
+    def overlaps(self) -> Doubles:
+        assert self.remainder is not None
+        return self.remainder.overlaps(self.x[: self.graph.n_nodes])
+
+    def multiply(self, overlaps: Doubles | None = None) -> tuple[float, float, float]:
+        """Apply the matrix to x. Returns x's products with that, the last such image, and rhs."""
+        graph = self.graph
+        matrices.product(
+            self._width, graph.tails, graph.heads, self._masses, self.jacobians, self.x, self._work
+        )
+        x, image = self.x[: graph.n_nodes], self._work[: graph.n_nodes]
+        if self.diagonal:
+            image += self.excess[:-1] * x
+        if self.remainder:
+            self.remainder.add(x, image, overlaps)
+        flat = (array.ravel() for array in (self.x, self._work, self._image, self.rhs))
+        return rows.conjugacy_terms(graph.n_nodes * self.columns, *flat)
+
+    def advance(self, first: bool, beta: float, alpha: float) -> None:
+        """A conjugate gradient update, which turns rhs into the new residual."""
+        if first:
+            self._solution.fill(0)
+        direction, solution = self._direction.ravel(), self._solution.ravel()
+        rows.extend(first, beta, alpha, self.x.ravel(), direction, solution)
+        own = self._work[: self.graph.n_nodes].ravel()
+        rows.extend(first, beta, -alpha, own, self._image.ravel(), self.rhs.ravel())
+
+    def finish(self) -> None:
+        """Make the conjugate gradients' sum the answer."""
+        self.x, self._solution = self._solution, self.x
+
+    def _sweep(self, backward: bool, source: Singles) -> None:
+        graph = self.graph
+        matrix = graph.starts, graph.heads, self._weights, self._inverse_form
+        matrices.sweep(self._width, *matrix, backward, source, self.x, self._work)
+        self.site.share(graph.halo, self.x)
+
+    def _add_cut_terms(self) -> None:
+        graph = self.graph
+        if graph.halo.ghosts:
+            cut = graph.n_interior, graph.tails, graph.heads, self._weights
+            matrices.add_cut_terms(self._width, *cut, self.x, self._work)

@@ -1,0 +1,1 @@
+"""Convex clustering, with the search for a number of clusters."""

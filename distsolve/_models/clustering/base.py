@@ -1,0 +1,60 @@
+"""What every clustering estimator shares: its graph, its fitted attributes, and `predict`."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import ClusterMixin
+from sklearn.utils.validation import check_is_fitted
+
+from distsolve._estimators.base import GraphEstimator, chosen_graph, given_graph
+from distsolve._estimators.nearby import nearest_rows
+from distsolve._models.clustering.fit import STRAY, neighbor_graph
+from distsolve._results.path import loaded_if_small
+from distsolve._results.result import Result
+from distsolve._runtime.editing import rows_at
+from distsolve._runtime.options import Options
+from graphs.graph import Graph
+from graphs.partition.blocks import Ints
+from storage.tables.points import Points
+
+
+class Clusterer(ClusterMixin, GraphEstimator):
+    n_neighbors: int
+    phi: float | None
+
+    def fit_predict(self, X: Any, y: Any = None, graph: Any = None, **arguments: Any) -> Ints:
+        """Cluster the rows of X, and return `labels_`. The arguments are those of `fit`."""
+        # scikit-learn's own drops y, which may be the graph.
+        return self.fit(X, y, graph, **arguments).labels_
+
+    def predict(self, X: Any) -> Ints:
+        """Give each new point the label of the nearest fitted point that is not a stray.
+
+        Parameters
+        ----------
+        X : (m, d) NumPy, zarr or dask array, data frame, or path
+
+        Returns
+        -------
+        (m,) array of int
+        """
+        check_is_fitted(self)
+        queries, usable = self._read(X, reset=False), self.labels_ != STRAY
+        labels = np.full(queries.shape[0], STRAY)
+        if usable.any():
+            for run, rows, _ in nearest_rows(queries, self._points, 1, usable):
+                labels[run] = self.labels_[rows[:, 0]]
+        return labels
+
+    def _graph(self, points: Points, y: Any, graph: Any, options: Options) -> Graph:
+        graph = chosen_graph(y, graph, points.shape[0])
+        if graph is None:
+            return neighbor_graph(points, options, n_neighbors=self.n_neighbors, phi=self.phi)
+        return given_graph(graph, points.shape[0], options)
+
+    def _keep(self, points: Points, result: Result) -> None:
+        self._keep_result(result)
+        self._points, self.centroids_ = points, result.centroids
+        labels, first_rows = np.unique(self.labels_, return_index=True)
+        centres = rows_at(result.centroids, first_rows[labels != STRAY], self._options())
+        self.cluster_centers_ = loaded_if_small(centres)

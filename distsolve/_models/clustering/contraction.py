@@ -1,0 +1,89 @@
+"""Solving with fused clusters contracted to single nodes, so that cost follows their number.
+
+The contracted problem is again convex clustering, with each cluster's mean as a point and its size
+as that point's mass. Its answer is only a starting point for the full graph: there, a cluster that
+should split has no dual inside its balls to hold it together, and Newton steps pull it apart.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from distsolve._kernels import edges, rows
+from distsolve._kernels.vectors import Doubles
+from distsolve._solvers.losses import SquaredDistance
+from distsolve._solvers.problem import Block, Problem
+from graphs.partition.blocks import orientations
+from graphs.partition.components import label_components
+from graphs.partition.contraction import contract
+
+# An edge whose dual reaches this share of its radius may be about to open, and is kept.
+MARGIN = 0.8
+
+
+class Sieve:
+    """The problem contracted along the edges that its current dual holds firmly."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._parts = problem.blocks.derive(_Merged)
+        problem.blocks.executor.flush()
+        blocks = self._parts.derive(_Merged.contract)
+        nodes, count, offset = self._parts.sum(_Merged.totals)
+        self.problem = replace(
+            problem, blocks=blocks, n_nodes=nodes, n_edges=count, offset=problem.offset + offset
+        )
+
+    def lift(self) -> None:
+        """Carry the contracted problem's iterate back to the full one."""
+        self._parts.queue(_Merged.lift)
+
+
+class _Merged:
+    """A block's clusters. One that crosses a cut stays a node on each side."""
+
+    def __init__(self, block: Block) -> None:
+        self._block, graph = block, block.graph
+        firm = np.empty(graph.n_interior, bool)
+        edges.find_slack(block.edges, block.z, MARGIN, firm)
+        self._labels = block.site.zeros(graph.n_rows, np.int32)
+        self._count = label_components(
+            graph.tails, graph.heads, firm, self._labels[: graph.n_nodes]
+        )
+        block.site.share(graph.halo, self._labels)
+
+    def contract(self) -> Block:
+        block, graph, count = self._block, self._block.graph, self._count
+        merged, keep = contract(graph, self._labels, count), block.site.keep
+        self._labels[:] = merged.labels
+        crossing = np.flatnonzero(merged.slots >= 0).astype(np.int32)
+        slots = merged.slots[crossing] - np.int32(count)
+        signs = orientations(graph.tails, graph.heads, merged.labels)[crossing].astype(float)
+        weights = np.bincount(slots, block.weights[crossing], merged.graph.n_edges).astype(float)
+        # The edges between two clusters share any change in their total dual by weight.
+        shares = signs * block.weights[crossing] / weights[slots]
+        self._crossing, self._slots, self._shares = keep(crossing), keep(slots), keep(shares)
+
+        loss = keep(SquaredDistance(*block.loss.means(block.loss.start(), self._labels, count)))
+        coarse = Block(
+            block.site, keep(merged.graph), keep(weights), loss, block.norm, block.origin
+        )
+        coarse.gamma = block.gamma
+        coarse.x[:count] = block.loss.means(block.x, self._labels, count)[0]
+        block.site.share(coarse.graph.halo, coarse.x)
+        rows.transfer(block.width, block.z, crossing, signs, slots, coarse.z)
+        self._coarse, self._change = coarse, block.site.zeros(coarse.z.shape)
+        self._change -= coarse.z
+        return coarse
+
+    def totals(self) -> tuple[int, int, float]:
+        """The contracted nodes and edges, and the loss within the clusters."""
+        block = self._block
+        means: Doubles = self._coarse.loss.start().take(self._labels[: block.graph.n_nodes], axis=0)
+        return self._count, self._coarse.graph.n_edges, block.loss.gradient(means, block.gradient)
+
+    def lift(self) -> None:
+        block, coarse = self._block, self._coarse
+        coarse.x.take(self._labels, axis=0, out=block.x, mode="clip")
+        self._change += coarse.z
+        rows.transfer(block.width, self._change, self._slots, self._shares, self._crossing, block.z)
+        block.ascend(0.0)

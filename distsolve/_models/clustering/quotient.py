@@ -1,0 +1,67 @@
+"""The problem with each cluster merged into one heavy point.
+
+Until some cluster splits, it has the same clusterings as the full problem at every larger γ. So it
+foretells them, at a cost that follows the number of clusters.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from distsolve._runtime.editing import own_runs
+from distsolve._runtime.inputs import Inputs
+from distsolve._runtime.job import Job, Solved
+from distsolve._runtime.layout.gather import gather_labels
+from distsolve._runtime.options import Options
+from graphs.graph import adopt
+from graphs.partition.blocks import Ints
+from storage.arrays.runs import point_runs
+from storage.tables.points import open_points
+
+# The driver solves these alone and keeps several, so their numbers on nodes and edges are bounded.
+MOST_NODE_VALUES, MOST_EDGE_VALUES = 50_000, 500_000
+# However wide the data, this many nodes are allowed.
+FEW_NODES = 300
+# Tight, so that the foretold fusions are sharper than any that a full solve can tell apart.
+TOL, MOST_STEPS = 1e-8, 2000
+
+
+@dataclass(frozen=True)
+class Quotient:
+    inputs: Inputs
+    norm: float
+
+    @classmethod
+    def of(cls, inputs: Inputs, labels: Ints, norm: float) -> "Quotient | None":
+        """None if it would be too large."""
+        count, d = int(labels.max()) + 1, inputs.points.shape[1]
+        if count > max(MOST_NODE_VALUES // d, FEW_NODES):
+            return None
+        links = sparse.csr_array((count, count))
+        for edges, weights in own_runs(inputs.graph):
+            tails, heads = labels[edges[:, 0]], labels[edges[:, 1]]
+            apart = np.flatnonzero(tails != heads)
+            ends = np.sort([tails[apart], heads[apart]], axis=0)
+            links += sparse.csr_array((weights[apart], tuple(ends)), shape=links.shape)
+            if count > FEW_NODES and links.nnz * d > MOST_EDGE_VALUES:
+                return None
+
+        # Offsets from one of the points keep their digits when they are summed.
+        sums, origin = np.zeros((count, d)), inputs.points[0:1]
+        for run in point_runs(inputs.points):
+            own = np.arange(run.stop - run.start)
+            masses = np.ones(len(own)) if inputs.masses is None else inputs.masses[run]
+            members = sparse.csr_array((masses, (labels[run], own)), shape=(count, len(own)))
+            sums += members @ (inputs.points[run] - origin)
+        masses, pairs = np.bincount(labels, inputs.masses).astype(float), links.tocoo()
+        graph = adopt(np.column_stack(pairs.coords).astype(np.int64), pairs.data, count, {})
+        return cls(Inputs(open_points(sums / masses[:, None]), graph, masses), norm)
+
+    def labels(self, gamma: float) -> Ints:
+        with Job(self.inputs, Options(self.norm, TOL, max_iter=MOST_STEPS, n_blocks=1)) as job:
+            return job.solve(gamma, _labels)
+
+
+def _labels(solved: Solved) -> Ints:
+    return gather_labels(solved.layout, solved.snapped)[0]

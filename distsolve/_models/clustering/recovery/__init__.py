@@ -1,0 +1,1 @@
+"""The γ that are proven to recover a partition, and boundary points."""

@@ -1,0 +1,142 @@
+"""The search for γ: a few solves of the full problem, and many of its small quotients."""
+
+import math
+from bisect import insort
+from dataclasses import dataclass
+
+import numpy as np
+
+from distsolve._models.clustering.goals import Advice, Rung, toward_count, toward_persistence
+from distsolve._models.clustering.quotient import Quotient
+from distsolve._results.path import PathStep
+from distsolve._results.result import Result
+from distsolve._runtime.arguments import check_count, check_gamma
+from distsolve._runtime.job import Job
+from distsolve._runtime.options import Options
+from distsolve._runtime.solve import solve_job
+from graphs.partition.blocks import Ints
+from storage.errors import InputError
+
+# After this many solves of the full problem, or looks of either kind, the best seen is the answer.
+MOST_SOLVES, MOST_LOOKS = 30, 3000
+# A fusion that is a share s of γ away changes the objective by about (s / this)², so a narrow
+# range of γ is solved more finely than the tolerance asks, but no further than the least.
+SHARPNESS, LEAST_TOL = 100.0, 1e-10
+# Each clustering that was foretold wrongly makes later solves this much finer.
+TIGHTENING = 0.03
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user asked for: a penalty, a number of clusters, or neither."""
+
+    gamma: float | None = None
+    n_clusters: int | None = None
+    min_cluster_size: int = 1
+
+    def __post_init__(self) -> None:
+        if self.gamma is not None and self.n_clusters is not None:
+            raise InputError("give gamma or n_clusters, not both: each decides the other")
+        if self.gamma is not None:
+            object.__setattr__(self, "gamma", check_gamma(self.gamma))
+        if self.n_clusters is not None:
+            object.__setattr__(self, "n_clusters", check_count("n_clusters", self.n_clusters))
+        size = check_count("min_cluster_size", self.min_cluster_size)
+        object.__setattr__(self, "min_cluster_size", size)
+
+
+class Search:
+    """`components` is the number of clusters that the graph leaves at any γ."""
+
+    def __init__(self, job: Job, options: Options, request: Request, components: int) -> None:
+        self._job, self._inputs, self._options, self._request = job, job.inputs, options, request
+        self._components = components
+        self._ladder: list[Rung] = []
+        self._last: Result | None = None
+        self._solves, self._tol = 0, options.tol
+        # A resumed search makes the same choices, and finds the answers to its first ones here.
+        self._saved: list[PathStep] = job.journal.steps() if job.journal else []
+
+    def run(self, unfused: Ints) -> Result:
+        """`unfused` are the labels at γ = 0."""
+        self._add(0.0, np.bincount(unfused), True, None)
+        if self._ladder[0].final:
+            return self._result(0.0)
+        bulk, greatest = self._job.gamma_scales()
+        advice = self._opening(bulk)
+        for _ in range(MOST_LOOKS):
+            known = next((r for r in self._ladder if r.exact and r.gamma == advice.gamma), None)
+            if known and advice.expected is not None:
+                return self._result(known.gamma)
+            if known or self._solves == MOST_SOLVES or advice.gamma > greatest:
+                break
+            rung = self._look(advice)
+            if advice.expected is not None:
+                if rung.count == advice.expected:
+                    return self._result(rung.gamma)
+                self._tol = max(self._tol * TIGHTENING, LEAST_TOL)
+            advice = self._advise()
+        wanted = self._request.n_clusters or advice.expected or 2
+        exact = (rung for rung in self._ladder if rung.exact)
+        return self._result(min(exact, key=lambda r: (abs(r.count - wanted), -r.gamma)).gamma)
+
+    def _opening(self, bulk: float) -> Advice:
+        """A γ that should leave few enough clusters for a quotient, and more than are wanted."""
+        wanted = self._request.n_clusters or self._most
+        return Advice(bulk * (4.0 if wanted <= self._components else 1 / math.sqrt(wanted)))
+
+    @property
+    def _most(self) -> int:
+        """Beyond this many, clusters are single points and chance pairs, however long they last."""
+        return max(math.isqrt(self._inputs.graph.n_nodes), 2)
+
+    def _advise(self) -> Advice:
+        request = self._request
+        if request.n_clusters is None:
+            return toward_persistence(self._ladder, self._most)
+        return toward_count(self._ladder, request.n_clusters, request.min_cluster_size > 1)
+
+    def _look(self, advice: Advice) -> Rung:
+        gamma = advice.gamma
+        quotient = [rung for rung in self._ladder if rung.gamma <= gamma][-1].quotient
+        exact = advice.exact or quotient is None
+        if quotient is None or exact:
+            inputs, labels = self._inputs, self._full_labels(advice)
+            self._ladder = [rung for rung in self._ladder if rung.exact]
+        else:
+            self._job.pause()
+            inputs, labels = quotient.inputs, quotient.labels(gamma)
+        sizes = np.bincount(labels, inputs.masses)
+        return self._add(gamma, sizes, exact, Quotient.of(inputs, labels, self._options.norm))
+
+    def _add(self, gamma: float, sizes: Ints, exact: bool, quotient: Quotient | None) -> Rung:
+        least = self._request.min_cluster_size
+        count, strays = int((sizes >= least).sum()), int(sizes[sizes < least].sum())
+        settled, final = 2 * strays <= sizes.sum(), len(sizes) <= self._components
+        facts = count, len(sizes), count + strays // least, bool(settled), final, exact
+        rung = Rung(gamma, *facts, quotient)
+        insort(self._ladder, rung, key=lambda other: other.gamma)
+        return rung
+
+    def _full_labels(self, advice: Advice) -> Ints:
+        self._solves += 1
+        for step in self._saved:
+            if step.gamma == advice.gamma:
+                return np.asarray(step.labels, np.int64)
+        self._keep_last()
+        sharp = max((math.log(advice.width) / SHARPNESS) ** 2, LEAST_TOL)
+        self._last = solve_job(self._job, advice.gamma, min(self._tol, sharp))
+        return np.asarray(self._last.labels)
+
+    def _keep_last(self) -> None:
+        """Let go of the last result, leaving its labels in the checkpoint if there is one."""
+        last, self._last, journal = self._last, None, self._job.journal
+        if last and journal and self._options.out is not None:
+            step = journal.save_step(len(self._saved), PathStep.labels_of(last), last.graph)
+            self._saved.append(step)
+
+    def _result(self, gamma: float) -> Result:
+        if self._last is None or self._last.gamma != gamma:
+            self._last = None
+            self._last = solve_job(self._job, gamma, self._tol)
+        return self._last

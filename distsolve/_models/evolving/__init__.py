@@ -1,0 +1,1 @@
+"""Clustering and network lasso for data that changes."""

@@ -1,0 +1,1 @@
+"""The sparse group lasso and the exclusive lasso."""

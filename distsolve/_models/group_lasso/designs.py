@@ -1,0 +1,99 @@
+"""A design matrix, of which a solver needs products with all columns, and a few of them whole."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from distsolve._kernels.vectors import Doubles
+from distsolve._linalg.grouping import Indices
+from storage.errors import InputError
+from storage.tables.points import Points
+
+# A stored design is read in tiles of about this many numbers.
+TILE_VALUES = 2**21
+
+
+class HeldDesign:
+    """A NumPy array, or a sparse matrix by columns."""
+
+    def __init__(self, matrix: Any) -> None:
+        self._matrix = sparse.csc_array(matrix) if sparse.issparse(matrix) else matrix
+        self.shape, self.reading_bytes, self.is_sparse = matrix.shape, 0, sparse.issparse(matrix)
+
+    def correlate(self, u: Doubles) -> Doubles:
+        """Xᵀu. It reads every entry, and so serves to check them."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            return self._checked(self._matrix.T @ u)
+
+    def predict(self, w: Doubles) -> Doubles:
+        with np.errstate(invalid="ignore", over="ignore"):
+            return self._checked(self._matrix @ w)
+
+    def gather(self, columns: Indices) -> Any:
+        """These columns, one in each row."""
+        if self.is_sparse:
+            return self._matrix[:, columns].T
+        if self._matrix.flags.f_contiguous:
+            return self._matrix.T[columns]
+        return np.ascontiguousarray(self._matrix.take(columns, axis=1).T)
+
+    def _checked(self, product: Doubles) -> Doubles:
+        if np.isfinite(product).all():
+            return product
+        matrix = self._matrix
+        if self.is_sparse:
+            entries = matrix.tocoo()
+            places = np.column_stack(entries.coords)[~np.isfinite(entries.data)]
+        else:
+            places = np.argwhere(~np.isfinite(matrix))
+        if not len(places):
+            raise InputError("products of X overflow float64; rescale the data")
+        row, column = places[0]
+        fault = "NaN" if np.isnan(matrix[row, column]) else "infinity"
+        raise InputError(f"X: {fault} at row {row}, column {column}")
+
+
+class StoredDesign:
+    """A zarr, dask or .npy array, read in tiles of whole chunks."""
+
+    is_sparse = False
+
+    def __init__(self, points: Points) -> None:
+        self._points, self.shape = points, points.shape
+        height, width = points.chunk_shape
+        width = min(width * max(TILE_VALUES // (height * width), 1), self.shape[1])
+        self._tile = height * max(TILE_VALUES // (height * width), 1), width
+        # A tile as stored, as decoded, as assembled and in float64, and what zarr's threads keep.
+        self.reading_bytes = 10 * 8 * min(self._tile[0], self.shape[0]) * width
+
+    def correlate(self, u: Doubles) -> Doubles:
+        out = np.zeros(self.shape[1])
+        for rows, columns in self._tiles():
+            out[columns] += u[rows] @ self._points.tile(rows, columns)
+        return out
+
+    def predict(self, w: Doubles) -> Doubles:
+        out = np.zeros(self.shape[0])
+        for rows, columns in self._tiles():
+            if w[columns].any():
+                out[rows] += self._points.tile(rows, columns) @ w[columns]
+        return out
+
+    def gather(self, columns: Indices) -> Doubles:
+        out = np.empty((len(columns), self.shape[0]))
+        for rows, span in self._tiles():
+            places = np.flatnonzero((span.start <= columns) & (columns < span.stop))
+            if len(places):
+                out[places, rows] = self._points.tile(rows, span)[:, columns[places] - span.start].T
+        return out
+
+    def _tiles(self) -> Iterator[tuple[slice, slice]]:
+        (m, p), (height, width) = self.shape, self._tile
+        for left in range(0, p, width):
+            for top in range(0, m, height):
+                yield slice(top, min(top + height, m)), slice(left, min(left + width, p))
+
+
+Design = HeldDesign | StoredDesign

@@ -1,0 +1,81 @@
+"""The Newton system (D + AᵀJA) d = rhs, where A has a row for each feature on J's support.
+
+Its cost follows the number r of those rows, and not the width of the design: that is second-order
+sparsity. With m samples, it is solved in r dimensions by Woodbury's identity, in m by Cholesky's
+method, or by conjugate gradients if both are large.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from distsolve._kernels.vectors import Doubles
+from distsolve._linalg.cg import ArraySystem
+from distsolve._linalg.grouping import Jacobian
+
+# At large σ, conjugate gradients take hundreds of steps, each at a tenth of the speed of a
+# factorisation. So they cost about this many of its operations for each entry of A.
+CG_COST = 30_000
+FORCING, MOST_CG_STEPS = 1e-2, 1000
+# A factorisation holds about this many square matrices.
+SQUARES = 4
+
+
+def solve_system(
+    rows: Any, jacobian: Jacobian, diagonal: Doubles, rhs: Doubles, spare_bytes: float
+) -> tuple[Doubles, int]:
+    """Returns d and the conjugate gradient steps. `rows` may be overwritten."""
+    (r, m), scales = rows.shape, 1 / np.sqrt(diagonal)
+    if not r:
+        return rhs / diagonal, 0
+    rows = (
+        rows.multiply(scales).tocsr() if sparse.issparse(rows) else np.multiply(rows, scales, rows)
+    )
+    order, entries = min(r, m), rows.size
+    if order**3 / 3 + order * entries < CG_COST * entries and SQUARES * 8 * order**2 < spare_bytes:
+        try:
+            return scales * (woodbury if r < m else cholesky)(rows, jacobian, scales * rhs), 0
+        except linalg.LinAlgError:
+            pass  # Rounding has hidden the identity beside a huge σ.
+    solution, steps = iterate(rows, jacobian, scales * rhs)
+    return scales * solution, steps
+
+
+def woodbury(rows: Any, jacobian: Jacobian, rhs: Doubles) -> Doubles:
+    """With B = √J A, the inverse of I + BᵀB is I − Bᵀ (I + BBᵀ)⁻¹ B."""
+    root = jacobian.root()
+    inner = root @ np.ascontiguousarray((root @ _dense(rows @ rows.T)).T)
+    return rhs - rows.T @ (root @ _solve_plus_identity(inner, root @ (rows @ rhs)))
+
+
+def cholesky(rows: Any, jacobian: Jacobian, rhs: Doubles) -> Doubles:
+    if sparse.issparse(rows):
+        across = sparse.diags_array(jacobian.groups.spread(jacobian.across))
+        parts, extra = jacobian.axes @ rows, sparse.diags_array(jacobian.along - jacobian.across)
+        return _solve_plus_identity(_dense(rows.T @ across @ rows + parts.T @ extra @ parts), rhs)
+    half = jacobian.root() @ rows
+    return _solve_plus_identity(half.T @ half, rhs)
+
+
+def iterate(rows: Any, jacobian: Jacobian, rhs: Doubles) -> tuple[Doubles, int]:
+    if sparse.issparse(rows):
+        diagonal = 1 + rows.power(2).T @ jacobian.diagonal
+    else:
+        diagonal = 1 + np.einsum("ij,ij,i->j", rows, rows, jacobian.diagonal)
+    system = ArraySystem(
+        lambda d: d + rows.T @ (jacobian @ (rows @ d)), lambda r: r / diagonal, rhs
+    )
+    steps, _ = system.solve(FORCING, MOST_CG_STEPS)
+    return system.solution, steps
+
+
+def _dense(matrix: Any) -> Doubles:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
+def _solve_plus_identity(matrix: Doubles, rhs: Doubles) -> Doubles:
+    matrix[np.diag_indices_from(matrix)] += 1
+    # NumPy's own LAPACK, since SciPy's has a second pool of threads that would fight with it.
+    lower = np.linalg.cholesky(matrix)
+    return linalg.cho_solve((lower.T, False), rhs, check_finite=False)

@@ -1,0 +1,125 @@
+"""The estimator."""
+
+import math
+import sys
+import warnings
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import ClusterMixin
+from sklearn.utils.validation import check_is_fitted
+
+from distsolve._estimators.base import TableReader
+from distsolve._linalg.grouping import Indices
+from distsolve._models.kmeans_sdp.rounding import nearest, power_of_two
+from distsolve._models.kmeans_sdp.solver import solve
+from distsolve._results.result import ClusterCountWarning, ConvergenceWarning
+from distsolve._runtime.arguments import check_count
+from storage.arrays.runs import point_runs
+from storage.errors import InputError
+from storage.machine.capacity import allowed_memory
+
+# At this size the default work buys 300 steps, in two minutes and 3 GB.
+MOST_POINTS = 4000
+# Measured at MOST_POINTS: ADMM's peak memory for each pair, and one core's time for a step.
+PAIR_BYTES, PAIR_SECONDS = 190, 3e-8
+
+
+class KMeansSDP(ClusterMixin, TableReader):
+    """k-means with a proven lower bound, from Peng and Wei's semidefinite relaxation.
+
+    It takes at most 4,000 points, since it works on n x n matrices.
+
+    Parameters
+    ----------
+    n_clusters : int
+    tol : float
+        The relative duality gap to reach in the relaxation.
+    max_iter : int, optional
+        The most ADMM steps. By default 10,000, and fewer where steps are costly, so that a fit
+        ends within a few minutes.
+
+    Attributes
+    ----------
+    labels_ : (n,) array
+        From 0, in order of first appearance.
+    cluster_centers_ : (n_clusters, d) array
+        The clusters' means.
+    inertia_ : float
+        The sum of squared distances from the points to their clusters' means.
+    lower_bound_ : float
+        No partition into `n_clusters` has less inertia. It holds even if the fit stopped early.
+    objective_, gap_ : float
+        The relaxation's value at a feasible matrix, and ``1 - lower_bound_ / objective_``.
+    converged_ : bool
+        Whether `gap_` is within `tol`. The labels are proven optimal only if `inertia_` is also
+        at the bound.
+    n_iter_ : int
+        ADMM's steps, or 1 if none was needed.
+
+    Examples
+    --------
+    >>> from distsolve import KMeansSDP
+    >>> model = KMeansSDP(2).fit([[0.0], [1.0], [10.0], [11.0]])
+    >>> model.labels_.tolist(), model.inertia_, round(model.lower_bound_, 6)
+    ([0, 0, 1, 1], 1.0, 1.0)
+    """
+
+    def __init__(
+        self, n_clusters: int = 2, *, tol: float = 1e-6, max_iter: int | None = None
+    ) -> None:
+        self.n_clusters, self.tol, self.max_iter = n_clusters, tol, max_iter
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Cluster the rows of X, which is an array, a data frame or a path. y is ignored."""
+        k, options = check_count("n_clusters", self.n_clusters), self._options()
+        table = self._read(X, reset=True)
+        _check_size(table.shape[0])
+        if k > table.shape[0]:
+            raise InputError(f"n_clusters={k} is more than the points: n_samples={table.shape[0]}")
+        points = table.read_all()
+        unit, varies = power_of_two(points), (points != points[0]).any(axis=0)
+        scaled = np.where(varies, points, 0.0) / unit
+        found, bounds, steps = solve(scaled, k, options.tol, options.max_iter)
+        if found.inertia * unit * unit == math.inf:
+            raise InputError("the points' squared distances overflow: give X in larger units")
+
+        self.labels_ = found.labels
+        self.cluster_centers_ = np.where(varies, found.centres * unit, points[0])
+        self.inertia_, self.objective_ = found.inertia * unit * unit, bounds.objective * unit * unit
+        # Below the normal range, a product could have been rounded up.
+        lower = bounds.lower * unit * unit
+        self.lower_bound_ = lower if min(lower, bounds.lower) >= sys.float_info.min else 0.0
+        self.gap_, self.converged_ = bounds.gap, bool(bounds.gap <= options.tol)
+        self.n_iter_ = max(steps, 1)
+        if len(found.centres) < k:
+            message = f"asked for {k} clusters, but X has {len(found.centres)} distinct point(s)"
+            warnings.warn(message, ClusterCountWarning, stacklevel=2)
+        if not self.converged_:
+            warnings.warn(
+                f"stopped after {steps:,} steps at a duality gap of {self.gap_:.2e}, above tol = "
+                f"{options.tol:g}. lower_bound_ still holds, and the labels' inertia is within "
+                f"{1 - bounds.lower / found.inertia:.2%} of it. A larger max_iter goes further.",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+        return self
+
+    def predict(self, X: Any) -> Indices:
+        """The label of the nearest centre to each row of X."""
+        check_is_fitted(self)
+        table = self._read(X, reset=False)
+        runs = point_runs(table)
+        return np.concatenate([nearest(table[run], self.cluster_centers_) for run in runs])
+
+
+def _check_size(n: int) -> None:
+    needed, memory = PAIR_BYTES * n**2, allowed_memory()
+    if n > MOST_POINTS or needed > memory:
+        limit = f"{MOST_POINTS:,} points" if n > MOST_POINTS else f"{memory / 1e9:.2g} GB here"
+        minutes = PAIR_SECONDS * n**2 * 1000 / 60
+        raise InputError(
+            f"KMeansSDP is limited to {limit}. It works on n x n matrices, so {n:,} points would "
+            f"need about {needed / 1e9:,.1f} GB of memory, and {minutes:,.1f} minutes for each "
+            "1,000 steps. Fit a sample, or use ConvexClustering."
+        )

@@ -1,0 +1,107 @@
+"""The relaxation, and bounds on its optimum from either side.
+
+With C holding half the squared distances, it is
+
+    minimise ⟨C, Z⟩  over  Z ⪰ 0,  Z1 = 1,  trace Z = k,  Z ≥ 0.
+
+A partition is the Z with 1 / size on each cluster's block, and ⟨C, Z⟩ is then its inertia.
+N ≥ 0 is the multiplier of Z ≥ 0.
+"""
+
+import math
+
+import numpy as np
+from scipy import linalg
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial.distance import cdist
+
+from distsolve._kernels.vectors import Doubles
+from distsolve._linalg.grouping import Indices
+from distsolve._models.kmeans_sdp.spectrum import deflated
+
+EPSILON = float(np.finfo(float).eps)
+# Some optimal N has C − N below the optimum everywhere. So capping C at a multiple of a
+# partition's inertia changes no optimum, and far clusters cannot drown near ones in rounding.
+CAP = 4.0
+# Each pass halves the error in the row sums, so this many leave only rounding.
+BALANCING_PASSES = 60
+# Any number of passes gives a valid lift. Each makes it smaller.
+LIFTING_PASSES = 3
+
+
+class Relaxation:
+    """`inertia` is that of any partition, and is positive. `costs` is the capped C."""
+
+    def __init__(self, points: Doubles, k: int, inertia: float) -> None:
+        self.k, self.n, self._width = k, len(points), points.shape[1]
+        self._uncapped = cdist(points, points, "sqeuclidean") / 2
+        self._cap = CAP * inertia
+        self.costs, self._islands = np.minimum(self._uncapped, self._cap), np.zeros(self.n, int)
+        # No optimal Z joins groups of points that only capped costs lie between.
+        if self.costs.max() == self._cap:
+            self._islands = connected_components(self.costs < self._cap, directed=False)[1]
+
+    def lower_bound(self, multiplier: Doubles) -> float:
+        """A bound that holds for any symmetric N, good or bad.
+
+        For M ≤ C, ⟨C, Z⟩ ≥ ⟨M, Z⟩. A feasible Z is 11ᵀ/n plus a matrix orthogonal to 1, with trace
+        k − 1 and eigenvalues in [0, 1]. So M's k − 1 least eigenvalues there bound the rest.
+        """
+        matrix = self.costs - np.maximum(multiplier, 0)
+        least = np.linalg.eigvalsh(deflated(matrix))[: self.k - 1]
+        bound = matrix.sum() / self.n + least.sum()
+        # Each eigenvalue and the sum are within a modest multiple of ε‖M‖, here taken as 4n.
+        bound -= 4 * self.n * EPSILON * self.k * linalg.norm(matrix.ravel())
+        # Each cost is a sum of rounded squares.
+        return max(float(bound) * (1 - (self._width + 4) * EPSILON), 0.0)
+
+    def upper_bound(self, matrix: Doubles) -> float:
+        """The value at a feasible matrix near this one, which lacks only Z ≥ 0."""
+        return float(np.vdot(self._uncapped, self.feasible(matrix)))
+
+    def feasible(self, matrix: Doubles) -> Doubles:
+        """Every step keeps the matrix semidefinite, and keeps what the steps before it gained."""
+        # Adding uuᵀ fills the negative entries if uᵢuⱼ covers each.
+        lack = np.maximum(-matrix, 0)
+        lift = np.sqrt(lack.max(axis=1)) + EPSILON
+        for _ in range(LIFTING_PASSES):
+            lift = np.sqrt(lift * (lack / lift).max(axis=1)) + EPSILON
+        matrix = np.maximum(matrix + np.outer(lift, lift), 0)
+        matrix *= self._islands[:, None] == self._islands
+        scales = np.ones(self.n)
+        for _ in range(BALANCING_PASSES):
+            sums = scales * (matrix @ scales)
+            if abs(sums - 1).max() <= 8 * EPSILON:
+                break
+            scales /= np.sqrt(sums)
+        matrix *= np.outer(scales, scales)
+        # The trace is mended by mixing in the finest partition, or the coarsest.
+        trace = float(matrix.trace())
+        other = np.eye(self.n) if trace < self.k else partition_matrix(self._islands)
+        span = other.trace() - trace
+        share = min((self.k - trace) / span, 1.0) if span else 0.0
+        return (1 - share) * matrix + share * other
+
+    def partition_multiplier(self, labels: Indices) -> Doubles:
+        """The N of Iguchi, Mixon, Peterson and Villar, which often proves a partition optimal.
+
+        Given the trace's multiplier, optimality fixes the row sums of each block of N. The
+        multiplier is the greatest up to the cap that leaves none negative. Blocks have rank one.
+        """
+        members, rows = np.eye(self.k)[labels], np.arange(self.n)
+        sizes = members.sum(axis=0)
+        means = self.costs @ members / sizes
+        # Half the squared distance from each point to each centre, less that to its own.
+        margins = means - (members * means).sum(axis=0) / sizes / 2
+        margins -= margins[rows, labels][:, None]
+        rates = (1 / sizes[labels, None] + 1 / sizes) / 2
+        greatest = np.where(members, math.inf, margins / rates).min()
+        sums = np.maximum(margins - np.clip(greatest, 0, self._cap) * rates, 0) * sizes
+        totals = members.T @ sums
+        sums /= np.sqrt(np.where(totals > 0, totals, 1.0))[labels]
+        spread = sums[:, labels]
+        return spread * spread.T
+
+
+def partition_matrix(labels: Indices) -> Doubles:
+    return (labels[:, None] == labels) / np.bincount(labels)[labels]

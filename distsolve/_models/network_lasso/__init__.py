@@ -1,0 +1,1 @@
+"""Network lasso: a linear model at each node."""

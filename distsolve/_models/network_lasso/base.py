@@ -1,0 +1,312 @@
+"""What estimators with a linear model at each node share: their inputs, and new nodes' models."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+from sklearn.utils.validation import check_is_fitted
+
+from distsolve._estimators.base import (
+    GraphEstimator,
+    given_graph,
+    kept_table,
+    named_table,
+    read_target,
+)
+from distsolve._estimators.nearby import nearest_rows
+from distsolve._kernels.vectors import Doubles
+from distsolve._models.clustering.recovery.interval import RecoveryInterval
+from distsolve._models.network_lasso.median import geometric_medians
+from distsolve._models.network_lasso.model import Regression, UserLink
+from distsolve._models.network_lasso.recovery import regression_interval
+from distsolve._results.path import ClusterPath
+from distsolve._results.result import Result
+from distsolve._runtime.arguments import check_count, check_gamma
+from distsolve._runtime.editing import rows_at
+from distsolve._runtime.inputs import Inputs
+from distsolve._runtime.options import Options
+from distsolve._runtime.path import run_path
+from distsolve._runtime.solve import solve_inputs
+from distsolve._solvers.model import Samples
+from graphs.graph import Graph
+from graphs.neighbors.knn import knn_graph
+from graphs.partition.blocks import Ints
+from storage.arrays.lazy import LazyRows
+from storage.arrays.runs import RUN_VALUES, point_runs, runs
+from storage.errors import InputError
+from storage.tables.points import Points, open_points
+
+
+@dataclass(frozen=True)
+class Places:
+    """The fitted nodes' coordinates, and whether those are their features."""
+
+    points: Points
+    features: bool
+
+
+class NodeModels(GraphEstimator):
+    ridge: float
+    fit_intercept: bool
+    n_neighbors: int
+    phi: float | None
+
+    def _link(self) -> str | UserLink:
+        return "squared"
+
+    def _targets(self, y: Any, options: Options) -> Points:
+        return read_target(y, type(self).__name__, options)
+
+    def _inputs(
+        self, X: Any, y: Any, graph: Any, nodes: Any, coordinates: Any, options: Options
+    ) -> tuple[Inputs, Places | None]:
+        if not isinstance(self.fit_intercept, bool | np.bool_):
+            raise InputError(f"fit_intercept must be True or False, not {self.fit_intercept!r}")
+        model = Regression(check_gamma(self.ridge, "ridge"), bool(self.fit_intercept), self._link())
+        features, targets = self._read(X, reset=True), self._targets(y, options)
+        count = features.shape[0]
+        if targets.shape[0] != count:
+            raise InputError(f"X has {count:,} rows, but y has {targets.shape[0]:,}")
+        places = (
+            None
+            if coordinates is None
+            else Places(kept_table(coordinates, "coordinates", options), False)
+        )
+        owners = None if nodes is None else _node_numbers(nodes, count)
+        n = count if owners is None else _node_count(owners, graph, places, options)
+        if places and places.points.shape[0] != n:
+            raise InputError(
+                f"there are {n:,} nodes, but coordinates has {places.points.shape[0]:,} rows"
+            )
+        _check_unique(model, features.shape[1], owners, n)
+
+        near = places or (Places(features, True) if owners is None else None)
+        if graph is not None:
+            graph = given_graph(graph, n, options)
+            # With nothing better, rows that are close in order are the likeliest to be neighbours.
+            points = places.points if places else open_points(np.arange(n))
+        elif near:
+            points, search = near.points, {"n_neighbors": self.n_neighbors, "phi": self.phi}
+            graph = knn_graph(points, **search, **options.resources)  # type: ignore[arg-type]
+        else:
+            raise InputError("with nodes, give a graph on them, or their coordinates")
+        inputs = Inputs(points, graph, None, model, Samples((features, targets), owners))
+        return inputs, near
+
+    def _keep_models(self, result: Result, places: Places | None) -> None:
+        self._keep_result(result)
+        self._places, models, d = places, result.centroids, self.n_features_in_
+        self.coef_ = models[:, :d] if isinstance(models, np.ndarray) else _FirstColumns(models, d)
+        self.intercept_ = np.zeros(len(models))
+        for run in runs(len(models), RUN_VALUES // models.shape[1]) if models.shape[1] > d else ():
+            self.intercept_[run] = models[run][:, d]
+
+    def _decide(self, X: Any, graph: Any, nodes: Any, coordinates: Any) -> Doubles:
+        """⟨a, x⟩ for each row of X, with x its node's model or the median of its neighbours'."""
+        check_is_fitted(self)
+        features, options = self._read(X, reset=False), self._options()
+        d, out = features.shape[1], np.empty(features.shape[0])
+        if sum(given is not None for given in (graph, nodes, coordinates)) > 1:
+            raise InputError("give only one of graph, nodes and coordinates")
+        for run, links in self._links(features, graph, nodes, coordinates, options):
+            used, columns = np.unique(links.indices, return_inverse=True)
+            local = sparse.csr_array(
+                (links.data, columns, links.indptr), (links.shape[0], len(used))
+            )
+            models = geometric_medians(
+                local, np.asarray(rows_at(self.result_.centroids, used, options))
+            )
+            out[run] = np.einsum("ij,ij->i", features[run], models[:, :d]) + models[:, d:].sum(
+                axis=1
+            )
+        return out
+
+    def _links(
+        self, features: Points, graph: Any, nodes: Any, coordinates: Any, options: Options
+    ) -> Iterator[tuple[slice, sparse.csr_array]]:
+        """Runs of the new rows, with the weights of their edges to the fitted nodes."""
+        shape = features.shape[0], len(self.labels_)
+        if nodes is not None:
+            owners = _node_numbers(nodes, shape[0], shape[1])
+            graph = sparse.csr_array((np.ones(shape[0]), owners, np.arange(shape[0] + 1)), shape)
+        if graph is not None:
+            links = _checked_links(graph, shape)
+            yield from ((run, links[run]) for run in point_runs(features))
+            return
+        places, k = self._places, check_count("n_neighbors", self.n_neighbors)
+        if places is None or (coordinates is None) != places.features:
+            known = (
+                "" if places is None else "nothing more, " if places.features else "coordinates, "
+            )
+            raise InputError(
+                f"to place these rows among the fitted nodes, give {known}nodes or a graph"
+            )
+        new = features if places.features else named_table(coordinates, "coordinates", options)
+        if new.shape != (wanted := (shape[0], places.points.shape[1])):
+            raise InputError(f"coordinates must have shape {wanted}, not {new.shape}")
+        for run, rows, squared in nearest_rows(new, places.points, k):
+            # By inverse distance. A row at a fitted node's own place takes only such nodes.
+            weights = np.divide(squared[:, :1], squared, out=np.ones(rows.shape), where=squared > 0)
+            starts = np.arange(len(rows) + 1) * rows.shape[1]
+            links = (np.sqrt(weights).ravel(), rows.ravel(), starts)
+            yield run, sparse.csr_array(links, (len(rows), shape[1]))
+
+
+class ConvexNodeModels(NodeModels):
+    gamma: float
+
+    def fit(
+        self, X: Any, y: Any, graph: Any = None, *, nodes: Any = None, coordinates: Any = None
+    ) -> Self:
+        """Fit a model at each node.
+
+        Parameters
+        ----------
+        X : (m, d) NumPy, zarr or dask array, data frame, or path
+            The samples' features.
+        y : (m,) array or path
+        graph : Graph, sparse matrix, array of pairs or path, optional
+            By default the neighbour graph of `coordinates`, or else of X.
+        nodes : (m,) array of int, optional
+            Each sample's node, from 0. By default each sample is a node of its own.
+        coordinates : (n, k) array, data frame or path, optional
+            Where the nodes are.
+        """
+        gamma, options = check_gamma(self.gamma), self._options()
+        inputs, places = self._inputs(X, y, graph, nodes, coordinates, options)
+        self._keep_models(solve_inputs(inputs, options, gamma), places)
+        return self
+
+    def path(
+        self,
+        X: Any,
+        y: Any,
+        graph: Any = None,
+        *,
+        nodes: Any = None,
+        coordinates: Any = None,
+        gammas: Iterable[float] | None = None,
+        n_steps: int = 20,
+    ) -> ClusterPath:
+        """Solve for each γ in turn, as `solve_path` does, and leave this estimator as it was.
+
+        A step's ``centroids`` are the nodes' coefficients, and then their intercepts if fitted.
+        """
+        options, twin = self._options(), self.__sklearn_clone__()
+        inputs, _ = twin._inputs(X, y, graph, nodes, coordinates, options)
+        return run_path(inputs, options, gammas, n_steps, None)
+
+    def recovery_interval(
+        self,
+        X: Any,
+        y: Any,
+        labels: Any,
+        graph: Any = None,
+        *,
+        nodes: Any = None,
+        coordinates: Any = None,
+    ) -> RecoveryInterval:
+        """Find the γ that are proven to give a partition of the nodes, without fitting.
+
+        This is Theorem 2 of Yagishita and Gotoh, "Pursuit of the cluster structure of network
+        lasso: recovery condition and non-convex extension". It is sufficient, not necessary, and
+        needs an edge between every two nodes of a cluster.
+
+        Parameters
+        ----------
+        X, y, graph, nodes, coordinates
+            As for `fit`. They are read into memory.
+        labels : (n,) array of numbers or text
+            Nodes with equal labels are one cluster.
+
+        Raises
+        ------
+        InputError
+            For a loss of your own, or a norm other than 2. A failed assumption is reported.
+        """
+        options, twin = self._options(), self.__sklearn_clone__()
+        if options.norm != 2:
+            raise InputError(f"the recovery interval is proven for norm=2, not {options.norm:g}")
+        if isinstance(self._link(), UserLink):
+            raise InputError(
+                "the recovery interval needs a bound on the loss's second derivative, which is "
+                "known for the squared and logistic losses but not for your own"
+            )
+        inputs, _ = twin._inputs(X, y, graph, nodes, coordinates, options)
+        return regression_interval(inputs, labels)
+
+
+class _FirstColumns(LazyRows):
+    def __init__(self, rows: Any, count: int) -> None:
+        self._rows, self.shape, self.dtype = rows, (len(rows), count), np.dtype(np.float64)
+
+    def read(self, start: int, stop: int) -> Doubles:
+        return self._rows[start:stop][:, : self.shape[1]]
+
+
+def _node_numbers(nodes: Any, count: int, n: int | None = None) -> Ints:
+    numbers = np.asarray(nodes)
+    if numbers.shape != (count,):
+        raise InputError(
+            f"nodes must have shape ({count},), one for each row of X, not {numbers.shape}"
+        )
+    if numbers.dtype.kind not in "iuf":
+        raise InputError(f"nodes must be row numbers of the graph, not {numbers.dtype}")
+    bad = ~((numbers >= 0) & (numbers == np.floor(numbers)) & (numbers < (n or 2**31 - 1)))
+    if bad.any():
+        limit = "" if n is None else f" to {n - 1}"
+        raise InputError(
+            f"nodes[{bad.argmax()}] is {numbers[bad.argmax()]}, not a node from 0{limit}"
+        )
+    return numbers.astype(np.int64)
+
+
+def _node_count(owners: Ints, graph: Any, places: Places | None, options: Options) -> int:
+    if isinstance(graph, Graph):
+        n = graph.n_nodes
+    elif sparse.issparse(graph):
+        n = graph.shape[0]
+    elif places:
+        n = places.points.shape[0]
+    else:
+        # The last nodes may have edges and no samples, or the reverse.
+        n = int(owners.max()) + 1
+        if graph is not None and np.size(graph):
+            n = max(n, Graph(graph, memory_limit=options.limit, scratch=options.scratch).n_nodes)
+    _node_numbers(owners, len(owners), n)
+    return n
+
+
+def _check_unique(model: Regression, d: int, owners: Ints | None, n: int) -> None:
+    """Refuse what is plain from the counts. The blocks check the rank of the rest."""
+    counts = np.ones(1, int) if owners is None else np.bincount(owners, minlength=n)
+    node, fewest = int(counts.argmin()), int(counts.min())
+    if model.link != "squared":
+        if model.ridge == 0:
+            raise InputError("with ridge = 0 this loss may have no unique minimum; raise ridge")
+    elif model.ridge == 0 and fewest < d + model.intercept:
+        raise InputError(
+            f"the loss of node {node} has no unique minimum: its {fewest} sample(s) do not "
+            f"determine {d + model.intercept} coefficient(s); raise ridge"
+        )
+    elif model.intercept and fewest == 0:
+        raise InputError(
+            f"the loss of node {node} has no unique minimum: it has no samples, and the ridge "
+            "leaves the intercept free; set fit_intercept=False and add a column of ones to X"
+        )
+
+
+def _checked_links(graph: Any, shape: tuple[int, int]) -> sparse.csr_array:
+    if getattr(graph, "shape", None) != shape:
+        raise InputError(
+            f"graph must be a matrix of shape {shape}, with the weights from each new row to the "
+            f"fitted nodes, not {getattr(graph, 'shape', type(graph).__name__)}"
+        )
+    links = sparse.csr_array(graph, dtype=np.float64)
+    if not (np.isfinite(links.data) & (links.data >= 0)).all():
+        raise InputError("graph's weights must be finite and not negative")
+    if not (totals := links.sum(axis=1)).all():
+        raise InputError(f"row {totals.argmin()} has no edge to a fitted node, so it has no model")
+    return links

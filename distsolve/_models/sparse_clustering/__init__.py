@@ -1,0 +1,1 @@
+"""Sparse convex clustering: a penalty on the centroids that selects features."""

@@ -1,0 +1,44 @@
+"""Sparse convex clustering: a third term, on the centroids themselves."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from distsolve._blocks.site import Site
+from distsolve._kernels.vectors import Doubles
+from distsolve._models.sparse_clustering.loss import Split
+from distsolve._models.sparse_clustering.penalties import ColumnGroups, Exclusive
+from distsolve._solvers.model import BlockData, Model, Samples
+from distsolve._solvers.units import Units, power_of_two
+from graphs.neighbors.search.distances import check_range
+from storage.tables.points import Points
+
+# The multiplier, the prox's argument and thresholds, the Jacobian, and NumPy's temporary arrays.
+ARRAYS_ON_NODES = 12
+
+
+@dataclass(frozen=True)
+class SparseClustering(Model):
+    """`weights` has one for each column. Those for each point and column come as samples."""
+
+    sparsity: float
+    penalty: str
+    weights: tuple[float, ...] | None = None
+    name: ClassVar[str] = "sparse convex clustering"
+
+    def node_bytes(self, points: Points, samples: Samples | None) -> float:
+        return 8.0 * ARRAYS_ON_NODES * points.shape[1]
+
+    def units(self, box: Doubles, mean_mass: float, samples: Samples | None) -> Units:
+        # The penalty draws towards the origin, so that must stay where it is.
+        origin = np.zeros(box.shape[1])
+        check_range(np.vstack([box, origin]))
+        return Units(origin, power_of_two(np.abs(box).max()), 1.0)
+
+    def split(self, site: Site, data: BlockData, units: Units) -> Split:
+        n, d = data.points.shape
+        weights = data.table if len(data.table) else np.array([self.weights or np.ones(d)], float)
+        if self.penalty == "group":
+            return Split(site, ColumnGroups(self.sparsity / units.length, weights), (n, d))
+        return Split(site, Exclusive(self.sparsity, weights), (n, d))

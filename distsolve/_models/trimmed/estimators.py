@@ -1,0 +1,282 @@
+"""Clustering and regression with a limit on the number of edges that are cut."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from numbers import Integral
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from sklearn.base import RegressorMixin
+
+from distsolve._estimators.base import GraphEstimator
+from distsolve._estimators.scoring import PlacedScore
+from distsolve._kernels.vectors import Doubles
+from distsolve._models.clustering.base import Clusterer
+from distsolve._models.network_lasso.base import NodeModels, Places
+from distsolve._models.trimmed.admm import GREATEST_RHO
+from distsolve._models.trimmed.model import Trimmed, TrimmedRegression
+from distsolve._models.trimmed.solver import STARTS, Plan
+from distsolve._models.trimmed.thresholds import clustering_threshold, regression_threshold
+from distsolve._results.path import ClusterPath
+from distsolve._results.result import Result
+from distsolve._runtime.arguments import check_gamma
+from distsolve._runtime.inputs import Inputs
+from distsolve._runtime.options import Options
+from distsolve._runtime.path import listed_steps, run_path
+from distsolve._runtime.solve import solve_inputs
+from storage.errors import InputError
+from storage.staging import PathLike
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+# The default γ over the threshold, as in the paper's experiments.
+JUST_ABOVE = 1.001
+
+
+class TrimmedEstimator(GraphEstimator):
+    n_cuts: int
+    gamma: float | None
+    init: str
+    rho: float | None
+    # Weights are ignored, so a neighbour graph is given equal ones, which cannot underflow.
+    phi: float | None = 0.0
+
+    def _options(self) -> Options:
+        return replace(super()._options(), method="admm")
+
+    def _plans(self, n_cuts: Iterable[int] | None = None) -> list[Plan]:
+        """One for `fit`, or one for each step of a path. This checks the other parameters too."""
+        if not isinstance(self.init, str) or self.init not in STARTS:
+            raise InputError(f"init must be 'both', 'data' or 'convex', not {self.init!r}")
+        if self.gamma is not None and check_gamma(self.gamma) == 0:
+            raise InputError("gamma must be positive, or None for one that enforces n_cuts")
+        if self.rho is not None and not 0 < check_gamma(self.rho, "rho") <= GREATEST_RHO:
+            raise InputError(f"rho must be positive and at most {GREATEST_RHO:g}, or None")
+        settings = self.init, None if self.rho is None else float(self.rho)
+        if n_cuts is None:
+            return [Plan(_checked_cuts(self.n_cuts, "n_cuts"), *settings)]
+        if not (values := listed_steps(n_cuts, "n_cuts")):
+            raise InputError("n_cuts is empty")
+        return [Plan(_checked_cuts(v, f"n_cuts[{k}]"), *settings) for k, v in enumerate(values)]
+
+    def _gamma(self, threshold: float) -> float:
+        return (JUST_ABOVE * threshold or 1.0) if self.gamma is None else check_gamma(self.gamma)
+
+    def _run_path(self, inputs: Inputs, threshold: float, plans: list[Plan]) -> ClusterPath:
+        assert isinstance(inputs.model, Trimmed)
+        models = [replace(inputs.model, plan=plan) for plan in plans]
+        gammas = [self._gamma(threshold)] * len(plans)
+        return run_path(inputs, self._options(), gammas, len(plans), None, models)
+
+    def _keep_result(self, result: Result) -> None:
+        super()._keep_result(result)
+        del self.gap_
+        self.stationarity_, self.feasible_ = result.kkt.optimality, bool(result.kkt.primal == 0)
+
+
+class TrimmedClustering(TrimmedEstimator, Clusterer):
+    """The centroids nearest to the points, among those that differ along few edges.
+
+    Minimises ½ Σ ‖x_i − a_i‖² + γ (the sum of all ‖x_i − x_j‖ but the `n_cuts` largest), after
+    Yagishita and Gotoh, "Pursuit of the cluster structure of network lasso". That is not convex, so
+    the answer is a stationary point, and nothing bounds its distance from the best.
+
+    Parameters
+    ----------
+    n_cuts : int, default 1
+        The most edges whose ends may differ. Weights are ignored, except that an edge of weight 0
+        is no edge. A pair that is listed twice counts once.
+    gamma : float, optional
+        By default just above `threshold_`. A smaller one may leave more edges open.
+    init : {"both", "data", "convex"}, default "both"
+        Start from the points, from a convex clustering, or from each and keep the better.
+    rho : float, optional
+        Run the paper's ADMM at this fixed ρ, and keep the cuts that it ends with. By default ρ
+        rises, and local moves follow, which reach a lower objective.
+    tol : float, default 1e-6
+        The `stationarity_` to reach.
+    n_neighbors, max_iter, client, memory_limit, scratch, out, resume, overwrite
+        As for `ConvexClustering`.
+
+    Attributes
+    ----------
+    threshold_ : float
+        Above this γ, every local minimum keeps to `n_cuts`.
+    feasible_ : bool
+        Whether at most `n_cuts` edges are cut.
+    stationarity_ : float
+        The share of the objective that could at most be saved without cutting other edges.
+    converged_ : bool
+        Whether ``stationarity_ <= tol``.
+    labels_, centroids_, cluster_centers_, n_clusters_, gamma_, objective_, graph_, result_, n_iter_
+        As for `ConvexClustering`.
+
+    Examples
+    --------
+    >>> import distsolve
+    >>> signal, chain = [[0.0], [1.0], [5.0], [6.0], [7.0]], [(0, 1), (1, 2), (2, 3), (3, 4)]
+    >>> model = distsolve.TrimmedClustering(n_cuts=1).fit(signal, graph=chain)
+    >>> model.labels_.tolist(), model.cluster_centers_.round(2).tolist(), model.feasible_
+    ([0, 0, 1, 1, 1], [[0.5], [6.0]], True)
+    """
+
+    def __init__(
+        self,
+        n_cuts: int = 1,
+        *,
+        gamma: float | None = None,
+        init: str = "both",
+        rho: float | None = None,
+        n_neighbors: int = 10,
+        tol: float = 1e-6,
+        max_iter: int | None = None,
+        client: "Client | None" = None,
+        memory_limit: int | str | None = None,
+        scratch: PathLike | None = None,
+        out: PathLike | None = None,
+        resume: bool = False,
+        overwrite: bool = False,
+    ) -> None:
+        self.n_cuts, self.gamma, self.init, self.n_neighbors = n_cuts, gamma, init, n_neighbors
+        self.rho, self.tol, self.max_iter, self.client = rho, tol, max_iter, client
+        self.memory_limit, self.scratch = memory_limit, scratch
+        self.out, self.resume, self.overwrite = out, resume, overwrite
+
+    def fit(self, X: Any, y: Any = None, graph: Any = None) -> Self:
+        """Cluster the rows of X. The arguments are those of `ConvexClustering.fit`."""
+        inputs, threshold = self._trimmed(X, y, graph, self._plans()[0])
+        self._keep(inputs.points, solve_inputs(inputs, self._options(), self._gamma(threshold)))
+        self.threshold_ = threshold
+        return self
+
+    def path(self, X: Any, graph: Any = None, *, n_cuts: Iterable[int]) -> ClusterPath:
+        """Solve for each of `n_cuts` in turn, each from the last, and leave this estimator alone.
+
+        Falling order is the usual one. The path's `gammas` are all equal, and its `gaps` are NaN.
+        """
+        plans = self._plans(() if n_cuts is None else n_cuts)
+        return self._run_path(*self.__sklearn_clone__()._trimmed(X, None, graph, plans[0]), plans)
+
+    def _trimmed(self, X: Any, y: Any, graph: Any, plan: Plan) -> tuple[Inputs, float]:
+        options, points = self._options(), self._read(X, reset=True)
+        inputs = Inputs.checked(points, self._graph(points, y, graph, options), None, options)
+        model = Trimmed(plan=plan, edges_per_node=len(inputs.graph.edges) / points.shape[0])
+        return replace(inputs, model=model), clustering_threshold(points)
+
+
+class NetworkTrimmedLasso(PlacedScore, RegressorMixin, TrimmedEstimator, NodeModels):
+    """A ridge regression at each node of a graph, with the models differing along few edges.
+
+    The loss is that of `NetworkLasso`, and the penalty that of `TrimmedClustering`.
+
+    Parameters
+    ----------
+    n_cuts : int, default 1
+        The most edges whose ends may have different models.
+    ridge, fit_intercept
+        As for `NetworkLasso`.
+    proximal : bool, default False
+        Whether ADMM takes a gradient step on the loss, and so needs no matrix for each edge.
+    gamma, init, rho, n_neighbors, tol
+        As for `TrimmedClustering`.
+    max_iter, client, memory_limit, scratch, out, resume, overwrite
+        As for `solve`.
+
+    Attributes
+    ----------
+    coef_, intercept_, labels_, n_clusters_, gamma_, objective_, graph_, result_, n_iter_
+        As for `NetworkLasso`.
+    threshold_, feasible_, stationarity_, converged_
+        As for `TrimmedClustering`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import distsolve
+    >>> X = np.random.default_rng(0).normal(size=(100, 1))
+    >>> y, chain = np.repeat([2, -1], 50) * X[:, 0], [(i, i + 1) for i in range(99)]
+    >>> model = distsolve.NetworkTrimmedLasso(n_cuts=1, ridge=1e-3).fit(X, y, chain)
+    >>> model.n_clusters_, model.coef_[[0, -1], 0].round(1).tolist()
+    (2, [2.0, -1.0])
+    """
+
+    def __init__(
+        self,
+        n_cuts: int = 1,
+        ridge: float = 0.01,
+        fit_intercept: bool = True,
+        *,
+        gamma: float | None = None,
+        init: str = "both",
+        rho: float | None = None,
+        proximal: bool = False,
+        n_neighbors: int = 10,
+        tol: float = 1e-6,
+        max_iter: int | None = None,
+        client: "Client | None" = None,
+        memory_limit: int | str | None = None,
+        scratch: PathLike | None = None,
+        out: PathLike | None = None,
+        resume: bool = False,
+        overwrite: bool = False,
+    ) -> None:
+        self.n_cuts, self.ridge, self.fit_intercept = n_cuts, ridge, fit_intercept
+        self.gamma, self.init, self.proximal, self.n_neighbors = gamma, init, proximal, n_neighbors
+        self.rho, self.tol, self.max_iter, self.client = rho, tol, max_iter, client
+        self.memory_limit, self.scratch = memory_limit, scratch
+        self.out, self.resume, self.overwrite = out, resume, overwrite
+
+    def fit(
+        self, X: Any, y: Any, graph: Any = None, *, nodes: Any = None, coordinates: Any = None
+    ) -> Self:
+        """Fit a model at each node. The arguments are those of `NetworkLasso.fit`."""
+        inputs, threshold, places = self._trimmed(X, y, graph, nodes, coordinates, self._plans()[0])
+        self._keep_models(solve_inputs(inputs, self._options(), self._gamma(threshold)), places)
+        self.threshold_ = threshold
+        return self
+
+    def path(
+        self,
+        X: Any,
+        y: Any,
+        graph: Any = None,
+        *,
+        n_cuts: Iterable[int],
+        nodes: Any = None,
+        coordinates: Any = None,
+    ) -> ClusterPath:
+        """As `TrimmedClustering.path`. A step's ``centroids`` are coefficients, then intercepts."""
+        plans, twin = self._plans(() if n_cuts is None else n_cuts), self.__sklearn_clone__()
+        inputs, threshold, _ = twin._trimmed(X, y, graph, nodes, coordinates, plans[0])
+        return self._run_path(inputs, threshold, plans)
+
+    def predict(
+        self, X: Any, graph: Any = None, *, nodes: Any = None, coordinates: Any = None
+    ) -> Doubles:
+        """Apply to each row its node's model, or its neighbours', as `NetworkLasso.predict`."""
+        return self._decide(X, graph, nodes, coordinates)
+
+    def _trimmed(
+        self, X: Any, y: Any, graph: Any, nodes: Any, coordinates: Any, plan: Plan
+    ) -> tuple[Inputs, float, Places | None]:
+        if not isinstance(self.proximal, bool | np.bool_):
+            raise InputError(f"proximal must be True or False, not {self.proximal!r}")
+        inputs, places = self._inputs(X, y, graph, nodes, coordinates, self._options())
+        assert inputs.samples is not None
+        n, loss = inputs.shape[0], (check_gamma(self.ridge), bool(self.fit_intercept))
+        threshold, lipschitz = regression_threshold(inputs.samples, n, *loss)
+        model = TrimmedRegression(
+            *loss,
+            plan=plan,
+            edges_per_node=len(inputs.graph.edges) / n,
+            lipschitz=lipschitz if self.proximal else None,
+        )
+        return replace(inputs, model=model), threshold, places
+
+
+def _checked_cuts(value: Any, name: str) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or value < 0:
+        raise InputError(f"{name} must be a whole number of edges, 0 or more, not {value!r}")
+    # No graph has more, and the selection counts in int64.
+    return min(int(value), 2**62)

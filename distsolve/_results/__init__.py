@@ -1,0 +1,1 @@
+"""What solves return, and how it is stored and opened."""

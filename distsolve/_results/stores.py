@@ -1,0 +1,186 @@
+"""Results and paths, to and from their zarr stores."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import zarr
+
+from distsolve._results.path import ClusterPath, PathStep, loaded_if_small
+from distsolve._results.result import Iteration, KKTResiduals, Result
+from graphs.graph import Graph, open_stored
+from storage.arrays.chunks import StoredArray, create_group, member_array
+from storage.staging import PathLike
+from storage.stores import results
+from storage.tables.edges import write_edge_arrays
+
+Record = TypeVar("Record", Iteration, KKTResiduals)
+Identity = dict[str, Any] | None
+
+
+def check_output(path: PathLike, overwrite: bool, inputs: Iterable[PathLike | None] = ()) -> None:
+    """Raise InputError unless a store can be written at `path`, and none of `inputs` is in it."""
+    results.check_store_destination(path, overwrite, inputs)
+
+
+def save_result(
+    result: Result, path: PathLike, *, overwrite: bool = False, identity: Identity = None
+) -> None:
+    """Write a result store. If this fails, whatever was at `path` is left as it was."""
+    with results.staged_store(path, overwrite) as folder:
+        write_edge_arrays(folder, result.graph.edges, result.graph.weights)
+        results.write_arrays(
+            folder, centroids=result.centroids, labels=result.labels, dual=result.dual
+        )
+        attributes = {"n_nodes": result.graph.n_nodes, "job": identity or {}}
+        results.seal(folder, results.RESULT, attributes | _attributes(result, result.graph))
+
+
+def save_path(
+    steps: ClusterPath, path: PathLike, overwrite: bool = False, identity: Identity = None
+) -> None:
+    """Write a path store, one step in memory at a time, as safely as `save_result`."""
+    graph = steps.graph
+    with results.staged_store(path, overwrite) as folder:
+        write_edge_arrays(folder, graph.edges, graph.weights)
+        for index, step in enumerate(steps._steps):
+            write_step(folder / results.STEPS / str(index), step, graph)
+        results.write_arrays(
+            folder,
+            gammas=steps.gammas,
+            n_clusters=steps.n_clusters,
+            objectives=steps.objectives,
+            gaps=steps.gaps,
+        )
+        attributes = {
+            "n_nodes": graph.n_nodes,
+            "n_steps": len(steps),
+            "job": identity or {},
+            "parameters": {"graph": graph.parameters},
+            "certificate": {"converged": steps.converged},
+        }
+        results.seal(folder, results.PATH, attributes)
+
+
+def write_step(folder: Path, step: PathStep, graph: Graph) -> None:
+    results.write_arrays(folder, labels=step.labels, centres=step.centres, dual=step.dual)
+    create_group(folder, results.strict_json(_attributes(step, graph)))
+
+
+def open_result(path: PathLike) -> Result | ClusterPath:
+    """Open a store that `solve`, `solve_path` or the command line wrote.
+
+    Parameters
+    ----------
+    path : str or path-like
+
+    Returns
+    -------
+    Result or ClusterPath
+        Whichever the store holds. A path's steps are read when they are indexed. A result's
+        arrays of 64 MB or more stay on disk: slice them, or pass them to `numpy.asarray`.
+
+    Raises
+    ------
+    InputError
+        If there is no such store, it is damaged, or a newer version of distsolve wrote it.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import distsolve
+    >>> graph = distsolve.Graph([(0, 1), (1, 2)])
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = distsolve.solve([0.0, 1.0, 10.0], graph, 2.0, out=f"{folder}/result.zarr")
+    ...     distsolve.open_result(f"{folder}/result.zarr").labels.tolist()
+    [0, 0, 1]
+    """
+    with results.reading_store(path) as root:
+        attributes: Mapping[str, Any] = root.attrs
+        graph = open_stored(path, attributes["parameters"]["graph"])
+        if attributes["kind"] == results.PATH:
+            return ClusterPath(graph, read_steps(root))
+        return Result(
+            centroids=loaded_if_small(member_array(root, "centroids")),
+            labels=loaded_if_small(member_array(root, "labels")),
+            dual=loaded_if_small(_dual(root)),
+            graph=graph,
+            **read_fields(root),
+        )
+
+
+def stored_identity(path: PathLike) -> Mapping[str, Any]:
+    """The identity of the job that wrote a store."""
+    with results.reading_store(path) as root:
+        return cast(Mapping[str, Any], root.attrs["job"])
+
+
+def stored_array(path: PathLike, name: str) -> StoredArray:
+    with results.reading_store(path) as root:
+        return member_array(root, name)
+
+
+def open_steps(path: PathLike) -> list[PathStep]:
+    with results.reading_store(path) as root:
+        return read_steps(root)
+
+
+def read_steps(root: zarr.Group) -> list[PathStep]:
+    return [read_step(group) for group in results.step_groups(root)]
+
+
+def read_step(group: zarr.Group) -> PathStep:
+    """A step of a path, with its arrays left on disk."""
+    arrays = member_array(group, "labels"), member_array(group, "centres"), _dual(group)
+    return PathStep(*arrays, **read_fields(group))
+
+
+def read_fields(group: zarr.Group) -> dict[str, Any]:
+    """The arguments of `Result` and `PathStep` that `_attributes` recorded."""
+    attributes: Mapping[str, Any] = group.attrs
+    parameters, certificate = attributes["parameters"], attributes["certificate"]
+    return {
+        **{name: float(parameters[name]) for name in ("gamma", "norm", "tol")},
+        **{name: float(certificate[name]) for name in ("objective", "gap")},
+        "method": parameters["method"],
+        "n_clusters": certificate["n_clusters"],
+        "converged": certificate["converged"],
+        "kkt": read_record(KKTResiduals, certificate["kkt"]),
+        "history": tuple(read_record(Iteration, line) for line in attributes["history"]),
+    }
+
+
+def _attributes(solved: Result | PathStep, graph: Graph) -> dict[str, Any]:
+    return {
+        "parameters": {
+            "gamma": solved.gamma,
+            "norm": solved.norm,
+            "tol": solved.tol,
+            "method": solved.method,
+            "graph": graph.parameters,
+        },
+        "certificate": {
+            "n_clusters": solved.n_clusters,
+            "objective": solved.objective,
+            "gap": solved.gap,
+            "converged": solved.converged,
+            "kkt": asdict(solved.kkt),
+        },
+        "history": [asdict(line) for line in solved.history],
+        "has_dual": solved.dual is not None,
+    }
+
+
+def read_record(cls: type[Record], values: Mapping[str, Any]) -> Record:
+    # `float` reads the strings that stand for non-finite numbers.
+    arguments: dict[str, Any] = {
+        item.name: float(values[item.name]) if item.type is float else values[item.name]
+        for item in fields(cls)
+        if item.name in values
+    }
+    return cls(**arguments)
+
+
+def _dual(group: zarr.Group) -> StoredArray | None:
+    return member_array(group, "dual") if group.attrs["has_dual"] else None

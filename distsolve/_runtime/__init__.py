@@ -1,0 +1,1 @@
+"""Running a solve from start to end: loading, checkpoints, signals and lost workers."""

@@ -1,0 +1,62 @@
+"""Checks of the arguments that solves and estimators share."""
+
+import math
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from graphs.graph import Graph
+from storage.errors import InputError
+
+
+def check_graph(graph: Any, n: int) -> None:
+    if not isinstance(graph, Graph):
+        raise InputError(f"graph must be a distsolve.Graph, not {type(graph).__name__}")
+    if graph.n_nodes != n:
+        raise InputError(
+            f"the graph has {graph.n_nodes} nodes but there are {n} points"
+            + f"; if the last points have no edges, give Graph n_nodes={n}" * (graph.n_nodes < n)
+        )
+
+
+def check_count(name: str, value: Any) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or value < 1:
+        raise InputError(f"{name} must be a whole number, 1 or more, not {value!r}")
+    return int(value)
+
+
+def check_gamma(gamma: Any, name: str = "gamma") -> float:
+    if isinstance(gamma, np.ndarray | np.generic) and gamma.ndim == 0:
+        gamma = gamma.item()
+    if not is_number(gamma) or not 0 <= gamma < math.inf:
+        raise InputError(f"{name} must be a finite number that is not negative, not {gamma!r}")
+    return float(gamma)
+
+
+def check_sample_weight(values: Any, n: int) -> NDArray[np.float64] | None:
+    if values is None:
+        return None
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError("it is complex")
+        weights = np.array(np.asarray(values), dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"sample_weight must be an array of real numbers: {error}") from None
+    if weights.shape != (n,):
+        raise InputError(
+            f"sample_weight must have shape ({n},), one for each point, not {weights.shape}"
+        )
+    bad = ~(np.isfinite(weights) & (weights > 0))
+    if bad.any():
+        row = int(bad.argmax())
+        reason = "; a point with no weight has no single best centroid" * bool(weights[row] == 0)
+        raise InputError(
+            f"sample_weight is {weights[row]} at row {row}, and must be positive and finite{reason}"
+        )
+    return weights
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)

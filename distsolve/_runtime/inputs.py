@@ -1,0 +1,54 @@
+"""What a solve is given: its data, its model, and where it starts."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from distsolve._runtime.arguments import check_graph, check_sample_weight
+from distsolve._runtime.options import Options
+from distsolve._solvers.model import Model, Samples
+from distsolve._solvers.monitor import Stage
+from graphs.graph import Graph
+from storage.tables.points import Points, open_points
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """Centroids and a dual for one γ, in the user's order and units. The arrays may be lazy."""
+
+    gamma: float
+    centroids: Any
+    dual: Any
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """What to solve on, and where to `start`, at what `stage`, if there is no checkpoint."""
+
+    points: Points
+    graph: Graph
+    masses: NDArray[np.float64] | None
+    model: Model = Model()
+    samples: Samples | None = None
+    start: Iterate | None = None
+    stage: Stage | None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Of the unknowns."""
+        return self.points.shape[0], self.model.columns(self.points, self.samples)
+
+    @property
+    def paths(self) -> list[Path | None]:
+        return [
+            table.path for table in (self.points, *(self.samples.tables if self.samples else ()))
+        ]
+
+    @classmethod
+    def checked(cls, points: Any, graph: Graph, sample_weight: Any, options: Options) -> "Inputs":
+        rows = open_points(points, memory_limit=options.limit, scratch=options.scratch)
+        check_graph(graph, rows.shape[0])
+        return cls(rows, graph, check_sample_weight(sample_weight, rows.shape[0]))

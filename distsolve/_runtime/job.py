@@ -1,0 +1,260 @@
+"""A problem held in blocks and solved for one γ after another, through interruptions and losses."""
+
+import math
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from distsolve._blocks import ledger
+from distsolve._blocks.parts import Parts, WorkerLost
+from distsolve._results.path import ClusterPath
+from distsolve._results.result import Iteration, Result
+from distsolve._results.stores import open_result, stored_identity
+from distsolve._runtime.identity import check_same, identify
+from distsolve._runtime.inputs import Inputs, Iterate
+from distsolve._runtime.journal import GRAPH, JOB, Journal, Snapshot
+from distsolve._runtime.layout.gather import gather_iterate, kkt_residuals, stationarity
+from distsolve._runtime.layout.loading import Layout, load
+from distsolve._runtime.options import Options
+from distsolve._runtime.outputs import claim_output
+from distsolve._runtime.signals import Signals
+from distsolve._solvers.certificate import Certificate, Snapped
+from distsolve._solvers.grid import gamma_grid
+from distsolve._solvers.monitor import Monitor, Stage
+from distsolve._solvers.problem import Block
+from storage.arrays.scratch import Scratch, new_scratch
+from storage.errors import InputError
+from storage.staging import absolute
+from storage.stores.checkpoints import Checkpoint
+
+Value = TypeVar("Value")
+
+# Workers that die this often with no progress between are being killed by the job itself.
+MOST_LOSSES = 4
+
+
+@dataclass(frozen=True)
+class Solved:
+    """The end of a solve: the blocks that hold it, and the fields that results and steps share."""
+
+    layout: Layout
+    snapped: Parts[Snapped]
+    fields: dict[str, Any]
+
+
+class Job:
+    """Loads its blocks when first needed, and again from the last snapshot if a worker is lost.
+
+    Attributes
+    ----------
+    earlier : Result or ClusterPath or None
+        What this same job left at its output, if it is being resumed after it ended.
+    journal : Journal or None
+        Beside the output. With no output but a cluster or a memory limit, it is in `scratch`.
+    """
+
+    def __init__(self, inputs: Inputs, options: Options, **request: Any) -> None:
+        self.inputs, self._options, out = inputs, options, options.out
+        self._blocks, self._signals = ExitStack(), Signals(enabled=out is not None)
+        self._layout: Layout | None = None
+        self._exchanges: list[Scratch] = []
+        self._snapshot: Snapshot | None = None
+        self._workers, self._losses, self._started = 1, 0, time.perf_counter()
+        self.identity: dict[str, Any] = {}
+        self.earlier: Result | ClusterPath | None = None
+        self.journal: Journal | None = None
+        self.scratch: Scratch | None = None
+
+        if out is not None:
+            checkpoint = claim_output(out, options.overwrite, options.resume, inputs.paths)
+            self.identity = identify(inputs, options, **request)
+            if not options.resume:
+                checkpoint.discard(keep=(GRAPH,))
+            elif JOB in checkpoint.entries:
+                check_same(checkpoint.entries[JOB], self.identity, checkpoint.folder)
+            if options.resume and absolute(out).exists():
+                if (identity := stored_identity(out)) == self.identity:
+                    self.earlier = open_result(out)
+                elif not options.overwrite:
+                    check_same(identity, self.identity, out)
+        elif options.client is not None or options.limit:
+            self.scratch = new_scratch(options.scratch)
+            assert self.scratch.folder is not None
+            checkpoint = Checkpoint(self.scratch.folder / "checkpoint")
+        else:
+            return
+        size = 8 * inputs.shape[1] * (inputs.shape[0] + len(inputs.graph.edges))
+        self.journal = Journal(checkpoint, self.identity, options.checkpoint_every, size)
+
+    def __enter__(self) -> "Job":
+        self._signals.__enter__()
+        return self
+
+    def __exit__(self, *exception: Any) -> None:
+        try:
+            self._unload()
+            # A traceback would keep these alive, and nothing that reads from them is returned.
+            for scratch in [self.scratch, *self._exchanges] if exception[0] else []:
+                if scratch:
+                    scratch.close()
+        finally:
+            self._signals.__exit__(*exception)
+
+    def choose_gammas(self, n_steps: int) -> list[float]:
+        def choose(layout: Layout) -> list[float]:
+            grid = gamma_grid(layout.problem, n_steps, lambda _: self._signals.deliver())
+            return (grid * layout.units.gamma).tolist()
+
+        return self._surviving(choose)
+
+    def gamma_scales(self) -> tuple[float, float]:
+        """About the γ at which well-joined data fuses, and the greatest that can be solved for."""
+
+        def scales(layout: Layout) -> tuple[float, float]:
+            problem, unit = layout.problem, layout.units.gamma
+            return problem.bulk_gamma * unit, problem.greatest_gamma * unit
+
+        return self._surviving(scales)
+
+    def assess(self, gamma: float) -> tuple[float, float]:
+        """The relative gap of the start as it stands, and the lower bound that its dual gives."""
+
+        def measure(layout: Layout) -> tuple[float, float]:
+            layout.problem.blocks.queue(Block.set_gamma, gamma / layout.units.gamma)
+            layout.problem.blocks.queue(Block.unfuse)
+            found = self.inputs.model.certify(layout.problem)
+            bound = found.objective - found.stationarity - found.complementarity
+            return found.gap, bound * layout.units.objective
+
+        return self._surviving(measure)
+
+    def pause(self) -> None:
+        """Stop here if a signal has come, during work that does not involve the blocks."""
+        self._signals.deliver()
+
+    def solve(
+        self, gamma: float, collect: Callable[[Solved], Value], aim: float | None = None
+    ) -> Value:
+        """Solve, to a gap of `aim` if that is finer, and return what `collect` gathers."""
+
+        def attempt(layout: Layout) -> Value:
+            solved = self._minimize(layout, gamma, min(aim or math.inf, self._options.tol))
+            with ledger.transferring():
+                return collect(solved)
+
+        value = self._surviving(attempt)
+        self._losses, self._started = 0, time.perf_counter()
+        return value
+
+    @contextmanager
+    def finishing(self) -> Iterator[None]:
+        """Free the blocks, let the caller write the output, and only then drop the checkpoint."""
+        self._unload()
+        with ledger.transferring():
+            yield
+        if self.journal and self._options.out is not None:
+            self.journal.checkpoint.discard()
+
+    def _minimize(self, layout: Layout, gamma: float, aim: float) -> Solved:
+        options, units, problem = self._options, layout.units, layout.problem
+        if gamma / units.gamma > problem.greatest_gamma:
+            raise InputError(f"gamma = {gamma:g} times the weights is too large for float64")
+        snapshot, self._snapshot = self._snapshot, None
+        resumed = snapshot if snapshot and snapshot.iterate.gamma == gamma else None
+        resumed = resumed if resumed and self.inputs.model.resumes(resumed.stage) else None
+        convex = self.inputs.model.convex
+        history = list(resumed.history) if resumed else []
+        origin = self._started - (history[-1].seconds if history else 0.0)
+
+        def report(stage: str, found: Certificate, steps: int, cg_steps: int) -> None:
+            seconds, objective = time.perf_counter() - origin, found.objective * units.objective
+            gap = found.gap if convex else math.nan
+            history.append(Iteration(stage, gamma, seconds, objective, gap, steps, cg_steps))
+            if options.callback:
+                options.callback(history[-1])
+
+        def pause(stage: Stage | None) -> None:
+            # In this process with no output, nothing that could read a snapshot would survive.
+            useful = options.out is not None or options.client is not None
+            if self.journal and useful and (self._signals.pending or (stage and self.journal.due)):
+                self._save(self.journal, layout, gamma, stage, tuple(history))
+            self._signals.deliver()
+
+        monitor = Monitor(problem, aim, options.max_steps, report, pause)
+        self.inputs.model.minimize(
+            problem,
+            gamma / units.gamma,
+            options.method,
+            monitor,
+            resumed.stage if resumed else self.inputs.stage,
+        )
+        assert monitor.certificate is not None
+        snapped = monitor.certificate.snapped
+        fields = {
+            "objective": history[-1].objective,
+            "gap": history[-1].gap,
+            "converged": monitor.gap <= options.tol,
+            "kkt": kkt_residuals(layout, snapped) if convex else stationarity(monitor.certificate),
+            "history": tuple(history),
+            "gamma": gamma,
+            "norm": float(options.norm),
+            "tol": float(options.tol),
+            "method": options.method,
+        }
+        return Solved(layout, snapped, fields)
+
+    def _save(
+        self,
+        journal: Journal,
+        layout: Layout,
+        gamma: float,
+        stage: Stage | None,
+        history: tuple[Iteration, ...],
+    ) -> None:
+        started = time.perf_counter()
+        try:
+            with ledger.transferring():
+                journal.save_snapshot(Snapshot(gather_iterate(layout, gamma), stage, history))
+            self._losses = 0
+        except InputError as error:
+            warnings.warn(f"skipped a checkpoint: {error}", RuntimeWarning, stacklevel=1)
+        journal.postpone(time.perf_counter() - started)
+
+    def _surviving(self, work: Callable[[Layout], Value]) -> Value:
+        while True:
+            try:
+                return work(self._layout or self._load())
+            except WorkerLost as error:
+                self._unload()
+                self._signals.deliver()
+                self._losses += 1
+                if self._losses == MOST_LOSSES:
+                    raise WorkerLost(
+                        f"{error}, the last of {MOST_LOSSES} losses with no progress between; if "
+                        "the workers run out of memory, set a memory limit below theirs"
+                    ) from error
+                warnings.warn(f"{error}; going on from the last checkpoint", RuntimeWarning, 1)
+
+    def _load(self) -> Layout:
+        with self._signals.at_once():
+            threads = None
+            if self._options.client is not None:
+                from distsolve._blocks.cluster import await_workers
+
+                threads = await_workers(self._options.client, self._workers)
+                self._workers = len(threads)
+            self._snapshot = self.journal.snapshot() if self.journal else None
+            if self._snapshot is None and isinstance(last := self.earlier, Result):
+                self._snapshot = Snapshot(Iterate(last.gamma, last.centroids, last.dual), None, ())
+            start = self._snapshot.iterate if self._snapshot else self.inputs.start
+            loading = load(self.inputs, self._options, threads, start)
+            self._layout = self._blocks.enter_context(loading)
+            self._exchanges.append(self._layout.scratch)
+        return self._layout
+
+    def _unload(self) -> None:
+        self._layout = None
+        self._blocks.close()

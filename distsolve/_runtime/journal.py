@@ -1,0 +1,95 @@
+"""A job's record of its progress, kept in a checkpoint."""
+
+import time
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from distsolve._results.path import PathStep
+from distsolve._results.result import Iteration
+from distsolve._results.stores import read_record, read_step, write_step
+from distsolve._runtime.inputs import Iterate
+from distsolve._solvers.monitor import Stage
+from graphs.graph import Graph
+from storage.arrays.chunks import create_group, member_array, open_zarr
+from storage.stores import results
+from storage.stores.checkpoints import Checkpoint
+
+# Unless told otherwise, work this many times as long as a checkpoint takes before the next, and at
+# least these seconds. Until one has been timed, expect this many bytes a second.
+WORK_PER_CHECKPOINT = 15.0
+LEAST_SECONDS = 2.0
+EXPECTED_SPEED = 3e8
+JOB, GAMMAS, STATE = "job", "gammas", "state"
+# The command line's entry, for the graph that it built.
+GRAPH = "graph"
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """A solve in progress."""
+
+    iterate: Iterate
+    stage: Stage | None
+    history: tuple[Iteration, ...]
+
+
+class Journal:
+    def __init__(
+        self, checkpoint: Checkpoint, identity: dict[str, Any], every: float | None, size: int
+    ) -> None:
+        self.checkpoint, self._identity, self._every = checkpoint, identity, every
+        self.postpone(size / EXPECTED_SPEED)
+
+    def postpone(self, cost: float) -> None:
+        """Set the time of the next snapshot, given the seconds that one takes."""
+        automatic = max(WORK_PER_CHECKPOINT * cost, LEAST_SECONDS)
+        self._next = time.monotonic() + (automatic if self._every is None else self._every)
+
+    @property
+    def due(self) -> bool:
+        return time.monotonic() >= self._next
+
+    def save_snapshot(self, snapshot: Snapshot) -> None:
+        def write(folder: Path) -> None:
+            results.write_arrays(folder, centroids=iterate.centroids, dual=iterate.dual)
+            create_group(folder, {})
+
+        iterate, history = snapshot.iterate, [asdict(line) for line in snapshot.history]
+        self._commit(
+            STATE, {"gamma": iterate.gamma, "stage": snapshot.stage, "history": history}, write
+        )
+
+    def snapshot(self) -> Snapshot | None:
+        if (entry := self.checkpoint.entries.get(STATE)) is None:
+            return None
+        group = self._group(STATE)
+        arrays = (member_array(group, name) for name in ("centroids", "dual"))
+        history = tuple(read_record(Iteration, line) for line in entry["history"])
+        stage = entry["stage"] and Stage(*entry["stage"])
+        return Snapshot(Iterate(entry["gamma"], *arrays), stage, history)
+
+    def save_gammas(self, gammas: list[float]) -> None:
+        self._commit(GAMMAS, {"values": gammas})
+
+    def gammas(self) -> list[float] | None:
+        return self.checkpoint.entries.get(GAMMAS, {}).get("values")
+
+    def save_step(self, index: int, step: PathStep, graph: Graph) -> PathStep:
+        """Store a finished step of a path, and return it with its arrays left on disk."""
+        self._commit(f"step {index}", {}, lambda folder: write_step(folder, step, graph))
+        return read_step(self._group(f"step {index}"))
+
+    def steps(self) -> list[PathStep]:
+        steps: list[PathStep] = []
+        while (name := f"step {len(steps)}") in self.checkpoint.entries:
+            steps.append(read_step(self._group(name)))
+        return steps
+
+    def _commit(self, name: str, record: dict[str, Any], write: Any = None) -> None:
+        if JOB not in self.checkpoint.entries:
+            self.checkpoint.commit(JOB, self._identity)
+        self.checkpoint.commit(name, record, write)
+
+    def _group(self, name: str) -> Any:
+        return open_zarr(self.checkpoint.arrays(name))

@@ -1,0 +1,73 @@
+"""How much memory a solve needs, and how to stay within a limit. docs/memory.md has the formula."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from distsolve._kernels.vectors import WIDEST_UNROLLED
+from storage.machine.budget import refusal
+
+# The driver's bytes for each point, at the peak of numbering the clusters, and for the runs of rows
+# that one thread sorts or assembles.
+DRIVER_POINT_BYTES = 64
+RUN_BYTES = 80_000_000
+# A block's whole state is at most this many times what one operation on it touches.
+STATE_OVER_WORKING = 1.6
+# The share of the spare memory for the blocks at work. Blocks that need not leave have the rest.
+WORKING_SHARE = 0.8
+# A thread with less than this would work on blocks that are mostly halo, so fewer threads run.
+LEAST_THREAD_BYTES = 64_000_000
+# METIS's bytes for each edge, with the matrix it is handed.
+METIS_EDGE_BYTES = 200
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """A model's unknowns at each node, and its own bytes for a node."""
+
+    columns: int
+    node_bytes: float = 0.0
+
+    def working_bytes(self, nodes: ArrayLike, edges: ArrayLike, ghosts: ArrayLike = 0) -> NDArray:
+        """The most that one operation touches or allocates on a block of this size."""
+        d = self.columns
+        entries = d * (d + 1) // 2 if d <= WIDEST_UNROLLED else 1
+        per_edge, per_node = 140 + 16 * d + 4 * entries, 60 + 56 * d + 12 * entries
+        each = [per_node + self.node_bytes, per_edge, 20 + 40 * d]
+        return np.dot(each, np.broadcast_arrays(nodes, edges, ghosts))
+
+
+@dataclass(frozen=True)
+class Allowance:
+    """A memory limit, and what is left of it on the driver and on the fullest host of blocks."""
+
+    limit: int
+    driver_spare: int
+    host_spare: int
+
+    def check(self, n: int, shared: bool) -> "Allowance":
+        """Refuse a limit that no plan could meet. `shared` is for a driver that holds blocks."""
+        driver = DRIVER_POINT_BYTES * n + RUN_BYTES
+        # The partition, which the driver keeps throughout.
+        host_spare = self.host_spare - 8 * n * shared
+        shortfall = max(driver - self.driver_spare, LEAST_THREAD_BYTES / WORKING_SHARE - host_spare)
+        if shortfall > 0:
+            raise refusal(self.limit, shortfall, f"solving for {n:,} points")
+        return Allowance(self.limit, self.driver_spare - DRIVER_POINT_BYTES * n, host_spare)
+
+    def threads(self, most: int) -> int:
+        return min(most, max(int(WORKING_SHARE * self.host_spare / LEAST_THREAD_BYTES), 1))
+
+    def driver_threads(self, most: int) -> int:
+        return min(most, max(self.driver_spare // RUN_BYTES, 1))
+
+    def fits_metis(self, m: int) -> bool:
+        return METIS_EDGE_BYTES * m < self.driver_spare
+
+    def block_bytes(self, threads: int) -> float:
+        return WORKING_SHARE * self.host_spare / threads
+
+    def fewest_blocks(self, footprint: Footprint, n: int, m: int, threads: int) -> int:
+        return math.ceil(footprint.working_bytes(n, m) / self.block_bytes(threads))

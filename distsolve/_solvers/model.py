@@ -1,0 +1,106 @@
+"""Convex clustering, and what another model may change about it."""
+
+from dataclasses import asdict, dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from distsolve._blocks.site import Site
+from distsolve._kernels.vectors import Doubles
+from distsolve._models.sparse_clustering.loss import Split
+from distsolve._solvers.certificate import Certificate, certify
+from distsolve._solvers.losses import Curvature, Loss, SquaredDistance
+from distsolve._solvers.monitor import Monitor, Stage
+from distsolve._solvers.problem import Problem
+from distsolve._solvers.units import Units
+from distsolve._solvers.warm_starts import minimize
+from graphs.partition.subgraph import Labels
+from storage.tables.points import Points
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Tables with the same rows, which go to the blocks side by side, each row to its node.
+
+    Without `nodes`, row k belongs to node k.
+    """
+
+    tables: tuple[Points, ...]
+    nodes: NDArray[np.int64] | None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.tables[0].shape[0], sum(table.shape[1] for table in self.tables)
+
+    def __getitem__(self, rows: slice) -> Doubles:
+        return np.hstack([table[rows] for table in self.tables])
+
+
+@dataclass(frozen=True)
+class BlockData:
+    """What a block has read, by its own numbering of the nodes.
+
+    `points` and `masses` are in the solver's units, and `rows` are the user's for each node.
+    `table` holds the samples as they were given, sorted by their `nodes`.
+    """
+
+    rows: NDArray[np.int64]
+    points: Doubles
+    masses: Doubles
+    table: Doubles
+    nodes: Labels
+
+
+@dataclass(frozen=True)
+class Model:
+    """A model is sent to the workers, so it holds parameters and no data."""
+
+    name: ClassVar[str] = "convex clustering"
+    # If not, the points only say which nodes are near each other.
+    reads_points: ClassVar[bool] = True
+    # If not, every pair of nodes that a positive weight joins has weight 1.
+    reads_weights: ClassVar[bool] = True
+    # If not, the certificate shows only that a point is stationary, and no gap is reported.
+    convex: ClassVar[bool] = True
+
+    @property
+    def parameters(self) -> dict[str, Any] | None:
+        """What a store records of it. Convex clustering goes without saying."""
+        return None if type(self) is Model else {"name": self.name, **asdict(self)}
+
+    @property
+    def curvature(self) -> Curvature:
+        return Curvature()
+
+    def columns(self, points: Points, samples: Samples | None) -> int:
+        """The number of unknowns at each node."""
+        return points.shape[1]
+
+    def node_bytes(self, points: Points, samples: Samples | None) -> float:
+        """What a block holds or allocates for each node, beyond what convex clustering does."""
+        return 0.0
+
+    def units(self, box: Doubles, mean_mass: float, samples: Samples | None) -> Units:
+        """`box` has the least and the greatest coordinates of the points as its two rows."""
+        return Units.of(box[0], box[1], mean_mass)
+
+    def loss(self, site: Site, data: BlockData, units: Units) -> Loss:
+        return SquaredDistance(site.keep(data.points), site.keep(data.masses))
+
+    def split(self, site: Site, data: BlockData, units: Units) -> Split | None:
+        """For a penalty on the nodes."""
+        return None
+
+    def certify(self, problem: Problem) -> Certificate:
+        """For an iterate that no solver is working on."""
+        return certify(problem)
+
+    def resumes(self, stage: Stage | None) -> bool:
+        """Whether a snapshot at the same γ is of this solve, and not of an earlier step's."""
+        return True
+
+    def minimize(
+        self, problem: Problem, gamma: float, method: str, monitor: Monitor, stage: Stage | None
+    ) -> None:
+        minimize(problem, gamma, method, monitor, stage)

@@ -1,0 +1,199 @@
+"""Solving for one γ: where each method starts, and with what σ."""
+
+import math
+
+from distsolve._kernels.penalties import L2
+from distsolve._models.clustering.contraction import Sieve
+from distsolve._solvers.admm import Admm
+from distsolve._solvers.ama import ama
+from distsolve._solvers.certificate import Certificate
+from distsolve._solvers.monitor import Monitor, Stage
+from distsolve._solvers.problem import Block, Problem
+from distsolve._solvers.ssnal import ssnal
+
+# The natural σ is a radius over a jump. Below 1 the masses decide instead, and at the upper end
+# everything has long fused.
+SIGMA_RANGE = 1.0, 1e7
+# A regression may be this much softer in some direction than its mean mass says.
+SOFTEST = 1e-12
+# Past this multiple of the γ that fuses the bulk, only weak edges are left to feel a larger one.
+BEYOND_BULK = 10.0
+# The multiples of the natural σ at which Newton starts: after the warm-up, from the solution for a
+# nearby γ, and from that of the contracted problem. The better the start, the larger σ can be.
+COLD, WARM, SIFTED = 3.0, 10.0, 60.0
+# The iterate is a finished solution, but for other data.
+CARRIED = Stage("carried", 0.0)
+# Above this gap, as when edges came or went, a large σ makes it slower than a cold start.
+UNBALANCED = 1e-2
+# So many ADMM steps, at this share of the natural σ, spread such a dual's error more cheaply.
+BALANCING_STEPS, BALANCING_SHARE = 10, 0.3
+# A solution is a useful start for a γ within this factor of its own.
+NEAR = 8.0
+# Where Newton steps are cheap, more ADMM steps than these cost as much as they save.
+WARM_UP_STEPS = 3
+# Unless they leave large clusters with only a few edges open, which Newton closes a few at a step.
+CLOSING_STEPS = 9
+# The ADMM steps that cost as much as Newton needs for a tenfold smaller gap, on wide data, where
+# its preconditioner is scalar. ADMM goes on for as long as it does better than that.
+PATIENCE, POLYHEDRAL_PATIENCE = 300, 2000
+# Contraction pays if it leaves at most this share of the edges.
+WORTH_CONTRACTING = 0.75
+# The contracted answer is only a start, so its gap may be this many times the tolerance.
+CONTRACTED_SLACK = 30.0
+
+
+def minimize(
+    problem: Problem, gamma: float, method: str, monitor: Monitor, stage: Stage | None = None
+) -> None:
+    """Solve until the monitor is satisfied, from the blocks' last iterate if its γ is near.
+
+    A `stage` says that the iterate is for this γ, and where the solver was.
+    """
+    blocks, stage = problem.blocks, vetted(problem, gamma, stage)
+    last_gamma = blocks.run(_gamma)[0]
+    if 0 < last_gamma < gamma and all(blocks.run(_all_fused)):
+        # Nothing is left to fuse, and a dual that proved so still does inside larger balls.
+        blocks.queue(_widen, last_gamma := gamma)
+        blocks.queue(Block.ascend, 0.0)
+        if monitor.check(method, 0, 0).gap <= monitor.tol:
+            return
+    warm = last_gamma > 0 and last_gamma / NEAR <= gamma <= last_gamma * NEAR
+    if last_gamma > 0 and not warm:
+        blocks.run(Block.restart)
+    blocks.queue(Block.set_gamma, gamma)
+    if gamma * problem.mean_jump == 0:
+        blocks.queue(Block.ascend, 1.0)
+        monitor.check(method, 0, 0)
+        if problem.plain or monitor.converged:
+            return
+    sigma = natural_sigma(problem, gamma)
+    if method == "ama":
+        ama(problem, monitor)
+    elif method == "admm":
+        Admm(problem, stage.sigma if stage else sigma, warm).run(monitor)
+    elif stage and stage.name == "ssnal":
+        _newton(problem, sigma, stage.sigma, monitor, resumed=True)
+    elif stage == CARRIED:
+        _catch_up(problem, sigma, monitor)
+    elif stage or not warm:
+        _converge(problem, sigma, COLD, monitor, stage)
+    else:
+        sifted = problem.plain and gamma > last_gamma and _sift(problem, sigma, monitor)
+        _converge(problem, sigma, SIFTED if sifted else WARM, monitor)
+
+
+def natural_sigma(problem: Problem, gamma: float) -> float:
+    low, high = SIGMA_RANGE
+    low *= 1.0 if problem.curvature.isotropic else SOFTEST
+    felt = min(gamma, BEYOND_BULK * problem.bulk_gamma)
+    return min(max(felt * problem.mean_weight / (problem.mean_jump or 1.0), low), high)
+
+
+def vetted(problem: Problem, gamma: float, stage: Stage | None) -> Stage | None:
+    """Drop a carried iterate if its γ is far, or if the loss's own start is the solution."""
+    if stage != CARRIED:
+        return stage
+    last_gamma = problem.blocks.run(_gamma)[0]
+    if gamma * problem.mean_jump > 0 and last_gamma / NEAR <= gamma <= last_gamma * NEAR:
+        return stage
+    problem.blocks.run(Block.restart)
+    return None
+
+
+def carried_start(problem: Problem, monitor: Monitor) -> float:
+    """Certify the iterate as it stands, and return the multiple of the natural σ that it bears."""
+    problem.blocks.queue(Block.unfuse)
+    gap = monitor.check("start", 0, 0).gap
+    return COLD if gap > UNBALANCED else _matching(gap)
+
+
+def _catch_up(problem: Problem, sigma: float, monitor: Monitor) -> None:
+    start = carried_start(problem, monitor)
+    if monitor.finished:
+        return
+    if start > COLD or problem.wide:
+        _converge(problem, sigma, start, monitor)
+        return
+    admm = Admm(problem, BALANCING_SHARE * sigma, True)
+    steps = min(BALANCING_STEPS, monitor.steps_left)
+    monitor.check("admm", steps, admm.iterate(steps, monitor.pause))
+    _newton(problem, sigma, start * sigma, monitor)
+
+
+def _converge(
+    problem: Problem, sigma: float, start: float, monitor: Monitor, stage: Stage | None = None
+) -> None:
+    """ADMM for as long as it pays, then SSNAL from `start` times the natural σ."""
+    if problem.wide and problem.curvature.isotropic:
+        warm = start > COLD
+        rises = warm and isinstance(problem.norm, L2)
+        first = stage.sigma if stage else sigma * math.sqrt(start) if rises else sigma
+        start = _admm_while_it_pays(problem, first, warm or stage is not None, monitor)
+    elif start == COLD and problem.curvature.bounded:
+        _warm_up(problem, sigma, monitor)
+    _newton(problem, sigma, start * sigma, monitor)
+
+
+def _newton(
+    problem: Problem, natural: float, sigma: float, monitor: Monitor, resumed: bool = False
+) -> None:
+    """SSNAL, with spells of ADMM, each more patient than the last, whenever Newton is stuck.
+
+    On a long chain of points, Newton can only move the end of a cluster by one edge a step.
+    """
+    patience = 1.0
+    while not monitor.finished and ssnal(problem, sigma, monitor, resumed):
+        if problem.curvature.bounded:
+            sigma = natural * _admm_while_it_pays(problem, natural, True, monitor, patience)
+        patience *= 4
+
+
+def _admm_while_it_pays(
+    problem: Problem, sigma: float, warm: bool, monitor: Monitor, patience: float = 1.0
+) -> float:
+    """Returns the multiple of the natural σ at which SSNAL should take over."""
+    patience *= PATIENCE if isinstance(problem.norm, L2) else POLYHEDRAL_PATIENCE
+    Admm(problem, sigma, warm).run(monitor, patience)
+    return _matching(monitor.gap)
+
+
+def _matching(gap: float) -> float:
+    """SSNAL's gap falls about as 1 / σ², so this is the multiple of σ that matches a gap."""
+    return 1 / math.sqrt(min(max(gap, 1e-8), 1.0))
+
+
+def _warm_up(problem: Problem, sigma: float, monitor: Monitor) -> None:
+    admm = Admm(problem, sigma)
+    for most in (WARM_UP_STEPS, CLOSING_STEPS):
+        steps = min(most, monitor.steps_left)
+        found = monitor.check("admm", steps, admm.iterate(steps, monitor.pause))
+        if monitor.finished or not (monitor.settled and found.complementarity > 0):
+            return
+
+
+def _sift(problem: Problem, sigma: float, monitor: Monitor) -> bool:
+    """Improve the iterate by solving the contracted problem, if that is small enough to pay."""
+    sieve = Sieve(problem)
+    if sieve.problem.n_edges > WORTH_CONTRACTING * problem.n_edges:
+        return False
+
+    def report(stage: str, certificate: Certificate, steps: int, cg_steps: int) -> None:
+        monitor.report("contracted", certificate, steps, cg_steps)
+
+    tol = CONTRACTED_SLACK * monitor.tol
+    inner = Monitor(sieve.problem, tol, monitor.steps_left, report, lambda _: monitor.pause(None))
+    _converge(sieve.problem, sigma, WARM, inner)
+    sieve.lift()
+    return True
+
+
+def _gamma(block: Block) -> float:
+    return block.gamma
+
+
+def _all_fused(block: Block) -> bool:
+    return bool(block.fused.all())
+
+
+def _widen(block: Block, gamma: float) -> None:
+    block.gamma = gamma

@@ -1,1 +1,0 @@
-"""Sparse regression, graphical models and the k-means relaxation: the models with no graph."""

@@ -1,1 +1,0 @@
-"""The joint graphical lasso: sparse precision matrices for related classes."""

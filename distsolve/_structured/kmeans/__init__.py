@@ -1,1 +1,0 @@
-"""Peng and Wei's semidefinite relaxation of k-means."""

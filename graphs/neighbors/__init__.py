@@ -1,0 +1,1 @@
+"""The weighted nearest-neighbour graph of a set of points."""

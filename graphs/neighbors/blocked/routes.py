@@ -1,0 +1,79 @@
+"""Choosing where the graph is built: in memory, by blocks in threads, or by blocks on workers."""
+
+from typing import TYPE_CHECKING
+
+from graphs.neighbors.blocked.pipeline import Pipeline
+from graphs.neighbors.blocked.plan import UNLIMITED_TASK_BYTES, Needs
+from graphs.neighbors.blocked.tasks import Runner, Threads, Workers
+from graphs.neighbors.search.exact import TREE_COLUMNS
+from storage.arrays.scratch import new_scratch, shared_scratch, workers_blind_to
+from storage.errors import InputError
+from storage.machine.budget import refusal, shrink_thread_heaps, spare_bytes
+from storage.machine.cores import allowed_cores
+from storage.staging import PathLike
+from storage.tables.points import Points
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+# Below these numbers of points, narrow and wide, the search is over before tasks could be sent.
+CLUSTER_FROM, WIDE_CLUSTER_FROM = 50_000, 10_000
+
+
+def worth_sending(points: Points) -> bool:
+    """Whether workers can be faster than the calling process."""
+    n, d = points.shape
+    return n >= (CLUSTER_FROM if d <= TREE_COLUMNS else WIDE_CLUSTER_FROM)
+
+
+def in_threads(needs: Needs, limit: int, parent: PathLike | None) -> Pipeline | None:
+    """Blocks that keep this process within the limit, or None if it has room for everything."""
+    spare, cores = spare_bytes(limit), allowed_cores()
+    if (whole := needs.in_memory(cores)) <= spare:
+        return None
+    if (least := needs.driver() + needs.least_task) > spare:
+        raise refusal(limit, min(least, whole) - spare, _work(needs))
+    shrink_thread_heaps()
+    spare -= needs.driver()
+    threads = Threads(min(cores, spare // needs.least_task))
+    plan = needs.plan(spare / threads.count, threads.count)
+    return Pipeline(plan, threads, threads, new_scratch(parent))
+
+
+def on_workers(
+    needs: Needs, limit: int | None, parent: PathLike | None, client: "Client"
+) -> Pipeline | None:
+    """Blocks that keep every process within the limit, or None if they share no folder."""
+    points, threads = needs.points, client.nthreads()
+    if points.on_disk and (blind := workers_blind_to(client, points.path)):
+        raise InputError(
+            f"the worker at {blind[0]} cannot see {points.path}; "
+            "put the points on a file system that all the workers share"
+        )
+    task_bytes: float = UNLIMITED_TASK_BYTES
+    if limit is not None:
+        # The driver sorts the points itself if only it can read them, and labels components.
+        busy = needs.connect or not points.on_disk
+        here = spare_bytes(limit) - needs.driver()
+        shares = [(here, int(busy))]
+        there = client.run(_spare_once_loaded, limit, on_error="ignore")
+        shares += [(spare, threads[worker]) for worker, spare in there.items() if worker in threads]
+        if (shortfall := max(count * needs.least_task - spare for spare, count in shares)) > 0:
+            raise refusal(limit, shortfall, _work(needs))
+        task_bytes = min((spare / count for spare, count in shares if count), default=0)
+    scratch = shared_scratch(client, [parent, points.path and points.path.parent])
+    if scratch is None:
+        return None
+    workers = Workers(client)
+    reader: Runner = workers if points.on_disk else Threads(1 if limit else allowed_cores())
+    return Pipeline(needs.plan(task_bytes, sum(threads.values())), reader, workers, scratch)
+
+
+def _spare_once_loaded(limit: int) -> int:
+    """Being in this module, it makes a worker import all that the tasks will."""
+    return spare_bytes(limit)
+
+
+def _work(needs: Needs) -> str:
+    n, d = needs.points.shape
+    return f"finding the neighbours of {n:,} points in {d:,} dimensions"

@@ -1,0 +1,1 @@
+"""Arrays that stay on disk: zarr chunks, scratch space and paging."""

@@ -1,0 +1,173 @@
+"""Zarr arrays written and read by rows, with missing and damaged chunks noticed."""
+
+import itertools
+import json
+import math
+import uuid
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+from numpy.typing import DTypeLike, NDArray
+from zarr.codecs import BloscCodec, Crc32cCodec
+from zarr.storage import LocalStore
+
+from storage.arrays.lazy import LazyRows
+from storage.errors import InputError
+from storage.staging import PathLike, absolute
+
+# Large enough to hide zarr's millisecond per chunk, small enough that a block of rows reads
+# little beyond its own.
+CHUNK_BYTES = 2**21
+# Zarr encodes the chunks of one assignment concurrently; this many bound the memory of a copy.
+CHUNKS_PER_COPY = 8
+# Marks an array whose every chunk was written, and tells one writing of a path from the next.
+WRITE_ID = "distsolve_write_id"
+
+
+def open_zarr(path: PathLike) -> zarr.Array | zarr.Group:
+    """Open an array or a group of either zarr format for reading."""
+    location = absolute(path)
+    if not location.exists():
+        raise InputError(f"{path} does not exist")
+    if not any((location / name).exists() for name in ("zarr.json", ".zarray", ".zgroup")):
+        raise InputError(f"{path} is not a zarr store")
+    try:
+        return zarr.open(LocalStore(location, read_only=True), mode="r")
+    except Exception as error:  # Bad metadata surfaces as almost any type.
+        raise InputError(f"cannot read the zarr metadata of {path}: {error}") from error
+
+
+def create_group(folder: Path, attributes: dict[str, Any]) -> None:
+    """Make a zarr group of a folder whose members are written, with an index of their metadata."""
+    store = LocalStore(folder)
+    zarr.create_group(store, attributes=attributes)
+    with warnings.catch_warnings():
+        # xarray warns on opening a group with no index; zarr warns on writing one.
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        zarr.consolidate_metadata(store)
+
+
+def write_array(path: Path, rows: Any, dimensions: Sequence[str], dtype: DTypeLike) -> zarr.Array:
+    """Copy anything with a shape and row slicing to a new zarr array, a few chunks at a time."""
+    dtype = np.dtype(dtype)
+    n_rows, *width = map(int, rows.shape)
+    chunk_rows = max(1, min(n_rows, CHUNK_BYTES // (dtype.itemsize * math.prod(width))))
+    # Indices shrink several times over; measured floats hardly at all.
+    compressors = [BloscCodec(cname="lz4", clevel=1)] if dtype.kind in "iu" else []
+    array = zarr.create_array(
+        LocalStore(path),
+        shape=(n_rows, *width),
+        chunks=(chunk_rows, *width),
+        dtype=dtype,
+        compressors=[*compressors, Crc32cCodec()],
+        dimension_names=dimensions,
+        attributes={WRITE_ID: uuid.uuid4().hex},
+        config={"write_empty_chunks": True},
+    )
+    step = chunk_rows * CHUNKS_PER_COPY
+    for start in range(0, n_rows, step):
+        stop = min(start + step, n_rows)
+        array[start:stop] = np.asarray(rows[start:stop], dtype=dtype)
+    return array
+
+
+class StoredArray(LazyRows):
+    """A zarr array that reads on demand, and raises InputError rather than return wrong values."""
+
+    def __init__(self, array: zarr.Array) -> None:
+        self.array, self.shape, self.dtype = array, array.shape, array.dtype
+
+    @property
+    def folder(self) -> Path | None:
+        """Where the array is, if it is on a file system."""
+        store = self.array.store
+        return store.root / self.array.path if isinstance(store, LocalStore) else None
+
+    def read(self, start: int, stop: int) -> NDArray:
+        return self[start:stop]
+
+    def __getitem__(self, key: Any) -> NDArray:
+        first = key[0] if isinstance(key, tuple) and key else key
+        rows = range(len(self))
+        if isinstance(first, slice):
+            rows = rows[first]
+        elif isinstance(first, int | np.integer):
+            rows = range(rows[first], rows[first] + 1)
+        second = key[1] if isinstance(key, tuple) and len(key) > 1 else None
+        self.check_present(rows.start, rows.stop, second if isinstance(second, slice) else None)
+        try:
+            return np.asarray(self.array[key])
+        except (IndexError, MemoryError):
+            raise
+        except Exception as error:  # Each codec has an error type of its own.
+            raise InputError(
+                f"cannot read rows {rows.start} to {rows.stop - 1} of "
+                f"{self.folder or self.array.store_path}: a chunk is damaged ({error})"
+            ) from error
+
+    def check_present(self, start: int, stop: int, columns: slice | None = None) -> None:
+        """Notice absent chunks, which zarr would silently read as fill values."""
+        if (folder := self.folder) is None:
+            return
+        write_id = self.array.attrs.get(WRITE_ID)
+        if write_id and self.array.metadata.zarr_format == 3 and write_id != _write_id(folder):
+            raise InputError(f"{folder} was replaced or removed after it was opened")
+        for key in self._chunk_keys(start, stop, columns):
+            if (folder / key).exists():
+                continue
+            if write_id:
+                raise InputError(f"{folder} is damaged: chunk {key} is missing")
+            # Other writers leave out chunks that hold only the fill value, so this may be sound.
+            warnings.warn(
+                f"{folder} has absent chunks, which read as {self.array.fill_value}; "
+                "if the data has no such stretch, the store is incomplete",
+                stacklevel=1,
+            )
+            return
+
+    def _chunk_keys(self, start: int, stop: int, columns: slice | None) -> Iterator[str]:
+        sizes = self.array.shards or self.array.chunks
+        spans = [(start, stop), *((0, length) for length in self.shape[1:])]
+        if columns and len(spans) > 1 and columns.step in (None, 1):
+            spans[1] = columns.indices(self.shape[1])[:2]
+        grid = [
+            range(low // size, math.ceil(high / size)) if low < high else range(0)
+            for (low, high), size in zip(spans, sizes, strict=True)
+        ]
+        return map(self.array.metadata.encode_chunk_key, itertools.product(*grid))
+
+
+def member_array(group: zarr.Group, name: str) -> StoredArray:
+    """Return an array that `group` must hold, having checked that its chunks are there."""
+    try:
+        array = group[name]
+    except Exception as error:  # KeyError if absent, almost any type if its metadata is bad.
+        raise InputError(f"{group.store_path} has no readable array {name!r}") from error
+    if not isinstance(array, zarr.Array) or array.ndim == 0:
+        raise InputError(f"{name!r} in {group.store_path} is not an array of rows")
+    stored = StoredArray(array)
+    stored.check_present(0, len(stored))
+    return stored
+
+
+def read_metadata(folder: Path) -> dict[str, Any]:
+    """Return a folder's zarr format 3 metadata, or nothing if it has none that can be read."""
+    try:
+        metadata = json.loads((folder / "zarr.json").read_bytes())
+    except (OSError, ValueError):
+        return {}
+    return metadata if isinstance(metadata, dict) else {}
+
+
+def stray_objection(folder: Path, members: Sequence[str]) -> str | None:
+    """Object to replacing a store in which someone has put something of their own."""
+    strays = sorted({entry.name for entry in folder.iterdir()} - {"zarr.json", *members})
+    return f"it also holds {', '.join(strays)}" if strays else None
+
+
+def _write_id(folder: Path) -> str | None:
+    return read_metadata(folder).get("attributes", {}).get(WRITE_ID)

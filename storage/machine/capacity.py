@@ -1,0 +1,125 @@
+"""The memory and disk that processes may have, and the refusal of work that needs more.
+
+Each estimate counts only arrays that must exist at the same time, and is compared with all the
+memory that a process may have, not with what is free just now. So nothing that could run is
+refused, though something that passes may still run out.
+"""
+
+import math
+import os
+import resource
+import shutil
+import socket
+import tempfile
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import psutil
+
+from storage.errors import InputError
+from storage.machine.cores import cgroup_settings
+from storage.staging import PathLike, absolute
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+# Any process that has imported the solver holds more than this, so less is not worth a look.
+TRIFLE_BYTES = 100_000_000
+
+SET_A_LIMIT = "Set a memory limit below that, which moves the work to disk"
+MOVE_SCRATCH = "Put scratch on a larger disk"
+
+
+@dataclass(frozen=True)
+class Room:
+    """The bytes of memory and of free scratch that some processes have between them."""
+
+    memory: float
+    disk: float
+    processes: int = 1
+    holder: str = "this process may use"
+
+
+def allowed_memory() -> float:
+    """The most that this process could hold: by the machine, its cgroups and ``ulimit -v``."""
+    address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
+    unlimited = address_space == resource.RLIM_INFINITY
+    return min(machine_memory(), math.inf if unlimited else address_space)
+
+
+def free_disk(path: PathLike | None) -> float:
+    """On the disk that a path is or will be on. By default, that of temporary files."""
+    place = absolute(path or tempfile.gettempdir())
+    try:
+        usage = shutil.disk_usage(next(filter(os.path.exists, (place, *place.parents))))
+    except OSError:
+        return math.inf
+    # Some network and FUSE file systems report no size at all.
+    return usage.free if usage.total else math.inf
+
+
+def machine_memory() -> int:
+    settings = cgroup_settings("memory", ["memory.limit_in_bytes"], ["memory.max"])
+    return min([psutil.virtual_memory().total, *(limit for (limit,) in settings)]) + _swap()
+
+
+def _swap() -> int:
+    return psutil.swap_memory().total
+
+
+def _survey(scratch: PathLike | None) -> tuple[tuple[str, float], int, float, float]:
+    """Which machine this is, all of its memory, this process's share, and the free scratch."""
+    machine = socket.gethostname(), psutil.boot_time()
+    return machine, psutil.virtual_memory().total + _swap(), allowed_memory(), free_disk(scratch)
+
+
+def available_room(client: "Client | None", scratch: PathLike | None) -> Room | None:
+    """What the hosts of the blocks have, or None if that cannot be known yet."""
+    if client is None:
+        return Room(allowed_memory(), free_disk(scratch))
+    try:
+        surveys = list(client.run(_survey, scratch).values())
+    except OSError:  # A lost worker is the solver's to deal with.
+        return None
+    memory = disk = 0.0
+    for machine in {survey[0] for survey in surveys}:
+        _, totals, shares, disks = zip(*(s for s in surveys if s[0] == machine), strict=True)
+        memory += min(totals[0], sum(shares))
+        # Workers on one machine may have a disk each, and machines may share one.
+        disk += sum(disks)
+    holder = f"the {len(surveys)} worker(s) have"
+    return Room(memory, disk, len(surveys), holder) if surveys else None
+
+
+def need_memory(needed: int, work: str, remedy: str, room: Room | None = None) -> None:
+    if needed < TRIFLE_BYTES:
+        return
+    room = room or Room(allowed_memory(), 0)
+    if needed > room.memory:
+        raise capacity_error(
+            work, needed, "memory", f"{room.holder} {format_size(room.memory)}", remedy
+        )
+
+
+def need_disk(needed: int, path: PathLike | None, work: str, remedy: str) -> None:
+    if needed >= TRIFLE_BYTES and needed > (free := free_disk(path)):
+        place = path or tempfile.gettempdir()
+        raise capacity_error(
+            work, needed, "disk", f"there is {format_size(free)} free for {place}", remedy
+        )
+
+
+def capacity_error(work: str, needed: int, kind: str, available: str, remedy: str) -> InputError:
+    return InputError(
+        f"{work} needs at least {format_size(needed)} of {kind}, and {available}. {remedy}."
+    )
+
+
+def format_size(count: float) -> str:
+    # Python's integers have no bound, but its floats do.
+    count = min(count, 1e300) / 1e6
+    for unit in ("MB", "GB", "TB"):
+        if count < 999.5:
+            return f"{count:.3g} {unit}"
+        count /= 1000
+    return f"{count:.3g} PB"

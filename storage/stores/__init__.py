@@ -1,0 +1,1 @@
+"""The stored formats: result stores, path stores and checkpoints."""

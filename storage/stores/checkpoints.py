@@ -1,0 +1,128 @@
+"""The folder that holds an unfinished job, which docs/checkpoints.md describes.
+
+It is a zarr group. New arrays are written under names that nothing refers to yet, and replacing the
+group's one metadata file then commits them, so a crash leaves either the old checkpoint or the new.
+"""
+
+import json
+import os
+import shutil
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from storage.arrays.chunks import read_metadata
+from storage.errors import InputError
+from storage.staging import PathLike, absolute
+from storage.stores.results import strict_json
+
+FORMAT_VERSION = 1
+KIND = "checkpoint"
+SUFFIX = ".checkpoint"
+# Marks a member of the folder as ours, whether or not it was ever committed.
+PREFIX = "part-"
+
+
+class Checkpoint:
+    """Named entries, each a JSON record with a folder of arrays."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.entries: dict[str, dict[str, Any]] = {}
+        if not folder.exists():
+            return
+        attributes = read_metadata(folder).get("attributes", {})
+        if attributes.get("kind") == KIND:
+            if attributes["format_version"] > FORMAT_VERSION:
+                raise InputError(f"a newer distsolve wrote {folder}; upgrade to resume it")
+            self.entries = attributes["entries"]
+        if not folder.is_dir() or self._strays():
+            raise InputError(f"{folder} is in the way, and is not a checkpoint; move it")
+
+    @classmethod
+    def beside(cls, out: PathLike) -> "Checkpoint":
+        target = absolute(out)
+        return cls(target.with_name(target.name + SUFFIX))
+
+    def arrays(self, name: str) -> Path:
+        return self.folder / self.entries[name]["folder"]
+
+    def commit(
+        self, name: str, record: dict[str, Any], write: Callable[[Path], None] | None = None
+    ) -> None:
+        """Add or replace an entry, whose arrays `write` puts in the folder it is given."""
+        entry = strict_json(record)
+        try:
+            with self._reporting():
+                self.folder.mkdir(exist_ok=True)
+                if write:
+                    entry["folder"] = PREFIX + uuid.uuid4().hex
+                    write(self.folder / entry["folder"])
+                    for file in (self.folder / entry["folder"]).rglob("*"):
+                        _flush(file)
+                self._replace_entries(self.entries | {name: entry})
+        finally:
+            self._sweep()
+
+    def discard(self, keep: tuple[str, ...] = ()) -> None:
+        """Drop all other entries, and with the last of them the folder."""
+        if self.folder.exists():
+            kept = {name: self.entries[name] for name in keep if name in self.entries}
+            with self._reporting():
+                if kept:
+                    self._replace_entries(kept)
+                else:
+                    (self.folder / "zarr.json").unlink(missing_ok=True)
+                    self.entries = {}
+            self._sweep()
+
+    def _replace_entries(self, entries: dict[str, dict[str, Any]]) -> None:
+        attributes = {"format_version": FORMAT_VERSION, "kind": KIND, "entries": entries}
+        draft = self.folder / f"{PREFIX}metadata"
+        draft.write_text(
+            json.dumps({"zarr_format": 3, "node_type": "group", "attributes": attributes})
+        )
+        _flush(draft)
+        draft.replace(self.folder / "zarr.json")
+        self.entries = entries
+        _flush(self.folder)
+
+    def _sweep(self) -> None:
+        """Remove what no entry refers to."""
+        wanted = {entry.get("folder") for entry in self.entries.values()}
+        for member in self.folder.glob(f"{PREFIX}*"):
+            if member.is_file():
+                member.unlink()
+            elif member.name not in wanted:
+                shutil.rmtree(member, ignore_errors=True)
+        if self.folder.is_dir() and not any(self.folder.iterdir()):
+            self.folder.rmdir()
+
+    def _strays(self) -> list[Path]:
+        ours = {"zarr.json"} if self.entries else set()
+        members = self.folder.iterdir()
+        return [m for m in members if m.name not in ours and not _is_part(m.name)]
+
+    @contextmanager
+    def _reporting(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            if error.errno is None or isinstance(error, ConnectionError):
+                raise
+            raise InputError(f"cannot write {self.folder}: {error.strerror}") from error
+
+
+def _is_part(name: str) -> bool:
+    rest = name.removeprefix(PREFIX)
+    return name != rest and (rest == "metadata" or (len(rest) == 32 and rest.isalnum()))
+
+
+def _flush(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

@@ -1,0 +1,194 @@
+"""Telling the title, the header and the first row apart, at the top of delimited text."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from storage.errors import InputError
+from storage.tables.cells import Kind, Notation, column_kind, kind_of
+from storage.tables.lines import Record, split
+from storage.tables.roles import counts_rows, is_id_name
+from storage.tables.separator import usual_width
+from storage.tables.table import TableOptions
+
+YEARS = range(1800, 2201)
+# Rows that it takes to show that the first line lies far outside their range.
+SERIES_ROWS = 5
+
+
+@dataclass(frozen=True)
+class Heading:
+    """The columns' names, if any, and the position among the records of the first row."""
+
+    names: list[str] | None
+    start: int
+    width: int
+
+
+def find_heading(
+    path: Path, records: Sequence[Record], delimiter: str | None, options: TableOptions
+) -> Heading:
+    """Never takes for a title or a header, without a warning, what may be a row with a fault."""
+    if not options.header_line:
+        return _Top(path, records, delimiter).heading(options)
+    at = next((k for k, (n, _) in enumerate(records) if n == options.header_line), None)
+    if at is None:
+        raise InputError(f"{path}: line {options.header_line} is not a header near the top")
+    names = split(records[at][1], delimiter)
+    if at + 1 < len(records):
+        top = _Top(path, records[at + 1 :], delimiter)
+        names = top.fitted(names) or top.beside_row_names(names, True) or names
+    return Heading(names, at + 1, len(names))
+
+
+def commented_header(comment: str, delimiter: str | None, width: int) -> list[str] | None:
+    """The names in a comment such as "# x y", which is how NumPy writes a header."""
+    names = split(comment if comment[1:2] == delimiter else comment.lstrip("#% "), delimiter)
+    return names if len(names) == width and all(map(_is_name, names)) else None
+
+
+class _Top:
+    """The first records. Rows are known by having numbers in the columns that mostly do."""
+
+    def __init__(self, path: Path, records: Sequence[Record], delimiter: str | None) -> None:
+        self.path, self.records, self.delimiter = path, records, delimiter
+        self.rows = [split(text, delimiter) for _, text in records]
+        self.width = usual_width(self.rows)
+        whole = [k for k, row in enumerate(self.rows) if len(row) == self.width]
+        counted = [k for k in whole if any(map(_is_number, self.rows[k]))]
+        self.body = [self.rows[k] for k in counted]
+        columns = list(zip(*self.body, strict=True))
+        self.numeric = [i for i, cells in enumerate(columns) if column_kind(cells) is Kind.NUMBER]
+        self.filled = max((i + 1 for i, cells in enumerate(columns) if any(cells)), default=0)
+        solid = [k for k in counted if all(_is_number(self.rows[k][i]) for i in self.numeric)]
+        self.first = (solid or counted or whole)[0]
+
+    def heading(self, options: TableOptions) -> Heading:
+        if options.header_line == 0:
+            return Heading(None, self._past_titles(), self.width)
+        if not self.numeric:
+            at = next(k for k, row in enumerate(self.rows) if len(row) == self.width)
+            return Heading(self.rows[at], at + 1, self.width)
+        if named := self._worded_header():
+            return Heading(named[1], named[0] + 1, self.width)
+        at = self._past_titles()
+        if len(self.rows[at]) == self.width and self._is_numbered_header(at, options):
+            return Heading(self.rows[at], at + 1, self.width)
+        return Heading(None, at, self.width)
+
+    def fitted(self, names: list[str]) -> list[str] | None:
+        """The names, one to a column, whether or not they or the rows end in separators."""
+        if len(names) < self.filled or any(names[self.width :]):
+            return None
+        return (names + [""] * self.width)[: self.width]
+
+    def beside_row_names(self, names: list[str], quoted: bool) -> list[str] | None:
+        """R writes no field in the header for its row names, and by default quotes both."""
+        cells = [row[0] for row in self.body]
+        if len(names) != self.width - 1 or len(set(cells)) < len(cells):
+            return None
+        if 0 not in self.numeric or counts_rows(cells):
+            return ["", *names]
+        quoted &= self.records[self.first][1].startswith('"')
+        return ["", *names] if quoted and all(map(str.isdecimal, cells)) else None
+
+    def _worded_header(self) -> tuple[int, list[str]] | None:
+        full, partial = [], []
+        for k, row in enumerate(self.rows[: self.first]):
+            names = self.fitted(row)
+            if not names and k == self.first - 1 and self._is_adjacent(k):
+                names = self.beside_row_names(row, self.records[k][1].startswith('"'))
+            if not names or any(_is_number(names[i]) for i in self.numeric):
+                continue
+            above = [names[i] for i in self.numeric if i or names[i] or self.width == 1]
+            if any(map(_is_name, above)):
+                if all(above) and len(set(above)) == len(above):
+                    full.append((k, names))
+                elif sum(map(bool, names)) > 1:
+                    partial.append((k, names))
+        # Of several, the first that no blank line parts from the last: the rest may be rows.
+        while len(full) > 1 and not all(map(self._is_adjacent, range(full[0][0], full[-1][0]))):
+            full.pop(0)
+        return full[0] if full else partial[-1] if partial else None
+
+    def _is_adjacent(self, k: int) -> bool:
+        return self.records[k + 1][0] == self.records[k][0] + 1
+
+    def _past_titles(self) -> int:
+        for k, row in enumerate(self.rows[: self.first]):
+            if self.delimiter is None:
+                wordy = 0 in self.numeric or not any(map(_is_number, row))
+                title = len(row) != self.width and wordy
+            else:
+                # A lone word in a text column may be a row whose numbers are all missing.
+                title = not any(row[1:]) and (len(row) != self.width or 0 in self.numeric)
+                title |= len(row) != self.width and not self._is_adjacent(k)
+            if not (title and _is_name(row[0])):
+                return k
+        return self.first
+
+    def _is_numbered_header(self, at: int, options: TableOptions) -> bool:
+        """Whether a line with numbers, such as years or pandas' 0,1,2, names the columns."""
+        row, below = self.rows[at], [row for row in self.body if row is not self.rows[at]]
+        wanted = [name for name in options.named() if name in row]
+        # Digits too large for an index can only be a name.
+        if any(not name.isdecimal() or int(name) >= self.width for name in wanted):
+            return True
+        if self.width > 1 and row == ["", *map(str, range(self.width - 1))]:
+            return True
+        if any(is_id_name(row[i]) for i in self.numeric) or row[0] in ("id", "Id", "name", "Name"):
+            return True
+        places = [i for i in self.numeric if _is_number(row[i])]
+        if not below or len(places) < 2:
+            return False
+        counts = row == [str(i) for i in range(self.width)]
+        columns = [[other[i] for other in below] for i in places]
+        header = _is_series([row[i] for i in places], columns, counts)
+        number, text = self.records[at]
+        line = f"{self.path}: line {number}, {text.strip()[:40]!r}, is read as"
+        if header:
+            warnings.warn(f"{line} a header; if it is a row, give --header-line 0", stacklevel=1)
+        elif counts and options.flags:
+            remedy = f"if it is a header, give --header-line {number}"
+            warnings.warn(f"{line} a row; {remedy}", stacklevel=1)
+        return header
+
+
+def _is_series(first: list[str], columns: list[list[str]], counts: bool) -> bool:
+    """Whether numbers run in order, as years or wavelengths do, and are unlike those below."""
+    cells = [cell for column in columns for cell in column]
+    values = _values(first)
+    if {np.sign(b - a) for a, b in pairwise(values)} not in ({1}, {-1}):
+        return False
+    if all(map(_is_year, first)):
+        return sum(map(_is_year, cells)) < len(cells) / 2
+    if len(first) < 3 and not counts:
+        return False
+    if all(map(str.isdecimal, first)) and not any(c.lstrip("-").isdecimal() for c in cells):
+        return True
+    below = _values(cells)
+    if len(columns[0]) < SERIES_ROWS or not below:
+        return False
+    reach = max(below) - min(below)
+    return min(values) > max(below) + reach
+
+
+def _values(cells: list[str]) -> list[float]:
+    plain = (cell.replace(",", ".") for cell in cells)
+    return [Notation().number(cell) for cell in plain if not Notation().fault(cell)]
+
+
+def _is_number(cell: str) -> bool:
+    return kind_of(cell) is Kind.NUMBER
+
+
+def _is_name(cell: str) -> bool:
+    return kind_of(cell) in (Kind.WORD, Kind.DATE)
+
+
+def _is_year(cell: str) -> bool:
+    return len(cell) == 4 and cell.isdecimal() and int(cell) in YEARS

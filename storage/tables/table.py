@@ -1,0 +1,96 @@
+"""What the readers of tables are asked, and what they give back."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from storage.errors import InputError
+from storage.tables.columns import Columns, requested, select_columns
+from storage.tables.lines import check_encoding
+
+# A column's role and a file's layout are judged from this many rows, or fewer if they are long.
+SAMPLE_ROWS = 1000
+SAMPLE_CELLS = 50_000
+LEAST_SAMPLE_ROWS = 30
+
+
+@dataclass(frozen=True)
+class TableOptions:
+    """See `open_points`. `flags` says whether a message may offer these options as a remedy."""
+
+    columns: Columns = None
+    id_columns: Columns = None
+    keep_ids: bool = False
+    encoding: str | None = None
+    decimal: str | None = None
+    header_line: int | None = None
+    reserved: Mapping[str, str] = field(default_factory=dict)
+    flags: bool = True
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"the decimal mark must be '.' or ',', not {self.decimal!r}")
+        if self.encoding is not None:
+            check_encoding(self.encoding)
+
+    def named(self) -> list[str]:
+        """The columns that are asked for by what may be a name."""
+        asked = [*(requested(self.columns) or []), *(requested(self.id_columns) or [])]
+        return [column for column in (*asked, *self.reserved) if isinstance(column, str)]
+
+    def reserved_among(self, names: Sequence[str] | None, width: int) -> dict[int, str]:
+        """The purpose of each reserved column, by its index."""
+        return {select_columns(key, names, width)[0]: why for key, why in self.reserved.items()}
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The names of all columns, if any, and by index the features, the ids and why others go."""
+
+    names: Sequence[str] | None
+    used: Sequence[int]
+    ids: Sequence[int] = ()
+    left_out: Mapping[int, str] = field(default_factory=dict)
+
+    @property
+    def reasons(self) -> dict[str, str]:
+        """By name, or by place where a name is absent or shared."""
+        names, counts = self.names, Counter(self.names or ())
+        return {
+            names[i] if names and names[i] and counts[names[i]] == 1 else f"column {i}": why
+            for i, why in self.left_out.items()
+        }
+
+    @property
+    def id_names(self) -> tuple[str, ...]:
+        return tuple((self.names[i] or "index") if self.names else "id" for i in self.ids)
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Some rows: finite features, the text of each id column if kept, and their lines if any."""
+
+    roles: Roles
+    values: NDArray[np.float64]
+    ids: list[list[str]]
+    lines: Sequence[int] = ()
+
+
+def sample_size(width: int) -> int:
+    return max(LEAST_SAMPLE_ROWS, min(SAMPLE_ROWS, SAMPLE_CELLS // max(width, 1)))
+
+
+def sections(runs: Iterable[tuple[NDArray, ...]], size: float) -> Iterator[tuple[NDArray, ...]]:
+    """Join runs of some arrays into sections of about `size` bytes."""
+    held: list[tuple[NDArray, ...]] = []
+    total = 0
+    for run in runs:
+        if total >= size:
+            yield tuple(map(np.concatenate, zip(*held, strict=True)))
+            held, total = [], 0
+        held.append(run)
+        total += sum(array.nbytes for array in run)
+    yield tuple(map(np.concatenate, zip(*held, strict=True)))

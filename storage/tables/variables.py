@@ -1,0 +1,119 @@
+"""What xarray's conventions add to zarr: packed values, coordinates, and tables of variables."""
+
+import base64
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+from numpy.typing import NDArray
+
+from storage.arrays.chunks import StoredArray, open_zarr
+from storage.errors import InputError
+from storage.tables.frames import REAL_KINDS, Frame, from_arrays
+
+DIMENSIONS = "_ARRAY_DIMENSIONS"
+
+
+class PackedArray(StoredArray):
+    """Numbers stored with a scale, an offset or a code for missing values, which read as NaN."""
+
+    def __init__(self, array: zarr.Array, missing: list[float]) -> None:
+        super().__init__(array)
+        self.dtype, self._missing = np.dtype(np.float64), np.array(missing).astype(array.dtype)
+
+    def __getitem__(self, key: Any) -> NDArray:
+        stored = super().__getitem__(key)
+        attributes: dict[str, Any] = self.array.attrs.asdict()
+        unsigned = attributes.get("_Unsigned") == "true" and stored.dtype.kind == "i"
+        values = stored.astype(f"u{stored.itemsize}") if unsigned else stored
+        values = values.astype(np.float64) * attributes.get("scale_factor", 1)
+        values += attributes.get("add_offset", 0)
+        return np.where(np.isin(stored, self._missing), np.nan, values)
+
+
+class TimeArray(StoredArray):
+    """Dates, stored as counts such as "days since 2024-01-01"."""
+
+    def __getitem__(self, key: Any) -> NDArray:
+        counts = super().__getitem__(key)
+        unit, origin = str(self.array.attrs["units"]).split(" since ", 1)
+        codes = {"days": "D", "hours": "h", "minutes": "m", "seconds": "s", "milliseconds": "ms"}
+        code = (codes | {"microseconds": "us", "nanoseconds": "ns"}).get(unit)
+        try:
+            if code and counts.dtype.kind == "i":
+                start = np.datetime64(origin.removesuffix(" 00:00:00"))
+                return start + counts.astype(f"m8[{code}]")
+        except ValueError:
+            pass
+        return np.array([f"{origin} + {count} {unit}" for count in counts.tolist()])
+
+
+def decoded(array: zarr.Array) -> StoredArray:
+    """The array with the values that xarray would show."""
+    attributes: dict[str, Any] = array.attrs.asdict()
+    if array.dtype.kind not in "iuf":
+        return StoredArray(array)
+    if array.ndim == 1 and " since " in str(attributes.get("units")):
+        return TimeArray(array)
+    # In format 2, xarray keeps its code for a missing value as the array's fill value.
+    fill = attributes.get("_FillValue", array.fill_value if DIMENSIONS in attributes else None)
+    try:
+        if isinstance(fill, str):
+            fill = np.frombuffer(base64.b64decode(fill), "<f8")[0]
+        codes = [fill, *np.ravel(attributes.get("missing_value", []))]
+        missing = [code for code in codes if code is not None and not np.isnan(code)]
+    except (ValueError, TypeError, IndexError) as error:
+        raise InputError(f"{array.store_path}: its code for missing values is no number") from error
+    if missing or attributes.keys() & {"scale_factor", "add_offset", "_Unsigned"}:
+        return PackedArray(array, missing)
+    return StoredArray(array)
+
+
+def dimensions(array: zarr.Array) -> tuple[str, ...]:
+    names: Any = getattr(array.metadata, "dimension_names", None) or array.attrs.get(DIMENSIONS)
+    return tuple(names) if names and all(names) else ()
+
+
+def enclosing_group(path: Path) -> zarr.Group | None:
+    try:
+        group = open_zarr(path.parent)
+    except InputError:
+        return None
+    return group if isinstance(group, zarr.Group) else None
+
+
+def coordinate(group: zarr.Group | None, array: zarr.Array, axis: int) -> StoredArray | None:
+    """The array beside this one that labels one of its dimensions."""
+    names = dimensions(array)
+    found = group.get(names[axis]) if group is not None and axis < len(names) else None
+    if not isinstance(found, zarr.Array) or found.shape != (array.shape[axis],):
+        return None
+    return None if array.ndim == 1 else decoded(found)
+
+
+def find_points(group: zarr.Group) -> zarr.Array | Frame:
+    """A group's only matrix, or else its variables along one dimension, as columns by name."""
+    members = sorted(group.members(max_depth=None), key=lambda member: member[0])
+    arrays = {name: node for name, node in members if isinstance(node, zarr.Array)}
+    where = str(group.store_path).removeprefix("file://")
+    if not arrays:
+        raise InputError(f"the zarr group {where} holds no arrays")
+    auxiliary = {
+        name
+        for attributes in (group.attrs, *(array.attrs for array in arrays.values()))
+        for name in str(attributes.get("coordinates", "")).split()
+    }
+    data = [array for name, array in arrays.items() if name not in auxiliary]
+    matrices = [a for a in data if a.ndim == 2 and a.dtype.kind in REAL_KINDS]
+    if len(candidates := matrices or list(arrays.values())) == 1:
+        return candidates[0]
+    columns = {name: array for name, array in arrays.items() if array.ndim}
+    layouts = {(dimensions(array), array.shape) for array in columns.values()}
+    if len(layouts) == 1 and len(along := layouts.pop()[0]) == 1:
+        index = [i for i, name in enumerate(columns) if name == along[0]]
+        return from_arrays(where, list(columns), [*map(decoded, columns.values())], index)
+    listing = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
+    raise InputError(
+        f"the zarr group {where} holds several arrays: {listing}; add the name of one to the path"
+    )
