@@ -1,6 +1,6 @@
 """The manual's examples run, its links resolve, and it names all that is public.
 
-docs/architecture.md has the rules for writing an example.
+docs/contributing.md has the rules for writing an example.
 """
 
 import ast
@@ -25,7 +25,7 @@ from distsolve._cli import main
 from distsolve._cli.arguments import build_parser
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(
     r"^(?P<mark> *<!-- not run: .+ -->\n+)? *```(?P<language>\w*)\n(?P<code>(?s:.*?))^ *```$", re.M
 )
@@ -139,11 +139,12 @@ def test_relative_links_resolve(page):
 
 
 def test_the_readme_links_to_every_page():
-    assert not unmentioned([f"docs/{page.name}" for page in PAGES[1:]], prose(PAGES[0]))
+    paths = [page.relative_to(ROOT).as_posix() for page in PAGES[1:]]
+    assert not unmentioned(paths, prose(PAGES[0]))
 
 
 def test_every_public_name_is_in_the_reference():
-    assert not unmentioned(distsolve.__all__, (ROOT / "docs/api.md").read_text())
+    assert not unmentioned(distsolve.__all__, (ROOT / "docs/reference/api.md").read_text())
 
 
 def test_every_command_and_flag_is_documented():
