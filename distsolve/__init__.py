@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+import storage  # noqa: F401 - It serves the names in old pickles.
+
 if TYPE_CHECKING:
     from distsolve._api.path import solve_path
     from distsolve._api.solve import solve

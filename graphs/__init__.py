@@ -1,1 +1,3 @@
 """Neighbour graphs, node ordering, partitions, components and contraction."""
+
+import storage  # noqa: F401 - It serves the names in old pickles.

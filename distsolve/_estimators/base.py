@@ -19,6 +19,7 @@ from graphs.graph import Graph
 from storage.arrays.lazy import LazyRows
 from storage.arrays.runs import point_runs
 from storage.errors import InputError
+from storage.legacy import with_defaults
 from storage.tables.points import Points, open_points
 
 # Those of an estimator's parameters that are options of a solve.
@@ -50,6 +51,9 @@ class ClientHolder(BaseEstimator):
     def __getstate__(self) -> dict[str, Any]:
         state = dict(super().__getstate__())
         return state | {"client": None} if "client" in state else state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(with_defaults(type(self), state))
 
 
 class TableReader(ClientHolder):
