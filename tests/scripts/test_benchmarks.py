@@ -12,7 +12,7 @@ import pytest
 import distsolve
 from graphs.datasets import half_moons, unbalanced_gaussians
 
-SCRIPTS = Path(__file__).parents[2] / "scripts"
+SCRIPTS = Path(__file__).parents[2] / "scripts" / "benchmarks"
 
 
 @pytest.fixture

@@ -3,7 +3,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-SCRIPT = Path(__file__).parents[2] / "scripts" / "evolving.py"
+SCRIPT = Path(__file__).parents[2] / "scripts" / "papers" / "evolving.py"
 
 
 def test_quick(tmp_path):

@@ -3,7 +3,7 @@ import runpy
 import sys
 from pathlib import Path
 
-SCRIPTS = Path(__file__).parents[2] / "scripts"
+SCRIPTS = Path(__file__).parents[2] / "scripts" / "benchmarks"
 
 
 def test_the_benchmark_runs(monkeypatch, tmp_path):

@@ -15,7 +15,7 @@ SCRIPTS = Path(__file__).parents[2] / "scripts"
 @pytest.fixture
 def load(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.syspath_prepend(SCRIPTS)
+    monkeypatch.syspath_prepend(SCRIPTS / "benchmarks")
     return lambda script: runpy.run_path(str(SCRIPTS / script))
 
 
@@ -40,23 +40,24 @@ def test_network_lasso(run):
     prices = 1 + rooms[:, 2] * np.where(places[:, 0] > 0.5, 3, 1)
     names = {"header": "beds,baths,sq__ft,price,latitude,longitude", "comments": ""}
     np.savetxt("h.csv", np.column_stack([rooms, prices, places]), "%g", ",", "\r", **names)
-    met = run("network_lasso.py", "--houses", "h.csv")
+    met = run("benchmarks/network_lasso.py", "--houses", "h.csv")
     assert met["houses: mean error, beside global ridge's"]
 
 
 def test_sparse_clustering(run):
-    run("sparse_clustering.py")
+    run("papers/sparse_clustering.py")
 
 
 @pytest.mark.parametrize("kind", ["network", "exclusive", "group"])
 def test_the_certificates_agree_and_are_not_fooled(kind, load):
     X, y = np.random.default_rng(0).normal(size=(60, 2)), np.arange(60.0) % 3
     if kind == "network":
-        model, gap = NetworkLasso(0.3).fit(X, y), load("network_lasso.py")["verified_gap"]
+        model = NetworkLasso(0.3).fit(X, y)
+        gap = load("benchmarks/network_lasso.py")["verified_gap"]
         arguments = model, X, y
     else:
         model = SparseConvexClustering(0.3, 0.5, kind).fit(X)
-        gap, arguments = load("sparse_clustering.py")["verified_gap"], (X, model)
+        gap, arguments = load("papers/sparse_clustering.py")["verified_gap"], (X, model)
     assert gap(*arguments) == pytest.approx(model.gap_, rel=1e-2, abs=1e-10)
     model.result_ = replace(model.result_, dual=model.result_.dual / 2)
     assert gap(*arguments) > 1e-3

@@ -3,7 +3,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-SCRIPT = Path(__file__).parents[2] / "scripts" / "regressions.py"
+SCRIPT = Path(__file__).parents[2] / "scripts" / "benchmarks" / "regressions.py"
 
 
 def test_the_rivals_reach_our_optimum_and_the_stored_design_is_fitted(tmp_path):

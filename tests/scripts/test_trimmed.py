@@ -3,7 +3,7 @@ import runpy
 import sys
 from pathlib import Path
 
-SCRIPTS = Path(__file__).parents[2] / "scripts"
+SCRIPTS = Path(__file__).parents[2] / "scripts" / "papers"
 
 
 def test_the_experiments_run(monkeypatch, tmp_path):

@@ -1,14 +1,15 @@
 """Evolving data: the speed of an exact update, and how β changes a solution's sensitivity.
 
-python scripts/evolving.py [--only speed robustness] [--n 200000]
+python scripts/papers/evolving.py [--only speed robustness] [--n 200000]
 """
 
 import copy
+import sys
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
-import bench
 import numpy as np
 from numpy.typing import NDArray
 from sklearn.datasets import load_iris, make_moons
@@ -16,6 +17,10 @@ from sklearn.metrics import adjusted_rand_score
 
 import distsolve
 from distsolve import EvolvingClustering, EvolvingNetworkLasso, Graph
+
+# Timing, tables and the independent certificate are shared with the benchmarks.
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "benchmarks"))
+import bench
 
 GAMMAS, FUSED = (0.5, 5.0), 50.0
 MOVED_SHARE = 0.01

@@ -1,6 +1,7 @@
 """Time the relaxation of k-means, and compare its labels and bound with scikit-learn's KMeans.
 
-The half moons are the experiment in appendix A.3 of Yuan's thesis.
+The half moons are the experiment in appendix A.3 of Yuan, "Simultaneous model for clustering and
+intra-group feature selection" (PhD thesis, 2019).
 """
 
 import warnings

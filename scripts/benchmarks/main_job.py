@@ -1,6 +1,6 @@
 """The main job, 200,000 shuffled shell points at γ = 50: time, memory, start-up and growth.
 
-python scripts/main_job.py [--only solve command ...]
+python scripts/benchmarks/main_job.py [--only solve command ...]
 """
 
 import os

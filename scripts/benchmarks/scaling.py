@@ -1,6 +1,6 @@
 """Scaling experiments: time and peak memory against n, k, γ, blocks and workers.
 
-python scripts/scaling.py --out scaling [--only n workers ...] [--scheduler-file FILE]
+python scripts/benchmarks/scaling.py --out scaling [--only n workers ...] [--scheduler-file FILE]
 
 Writes scaling.md, scaling.csv and a plot for each experiment. Every case runs in a fresh process.
 Times are for solving, after compilation and on a prebuilt graph; for a path, the mean of its steps.

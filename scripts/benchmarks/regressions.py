@@ -1,9 +1,10 @@
 """The sparse regressions beside other solvers, and on a design larger than their memory.
 
-python scripts/regressions.py [--only sparse-group exclusive stored]
+python scripts/benchmarks/regressions.py [--only sparse-group exclusive stored]
 
-The designs follow section 3.3.2 of Zhang's thesis and section 4.4.1 of Yuan's. A rival is stopped
-as soon as its objective is within the tolerance of our lower bound, so it pays for no proof.
+The designs follow section 3.3.2 of Zhang (2019) and section 4.4.1 of Yuan (2019), the theses listed
+in docs/reproductions.md. A rival is stopped as soon as its objective is within the tolerance of our
+lower bound, so it pays for no proof.
 """
 
 import importlib.util

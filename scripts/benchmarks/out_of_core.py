@@ -1,6 +1,6 @@
 """Whole commands under --memory-limit against the same without it, and a killed job resumed.
 
-python scripts/out_of_core.py [--only shells-4m ...] [--limit 1GB] [--folder DIR]
+python scripts/benchmarks/out_of_core.py [--only shells-4m ...] [--limit 1GB] [--folder DIR]
 
 Peak memory is the command's largest resident size, mapped files included.
 """

@@ -4,11 +4,12 @@ The paper does not give its regression data or its signal, so those here are dra
 """
 
 import math
+import sys
 import warnings
 from collections.abc import Iterable
+from pathlib import Path
 
 import numpy as np
-from bench import Report, argument_parser, timed
 from numpy.typing import NDArray
 from sklearn.datasets import load_iris, load_wine, make_blobs
 from sklearn.metrics import adjusted_rand_score
@@ -16,6 +17,10 @@ from sklearn.preprocessing import scale
 
 import distsolve
 from distsolve import Graph, NetworkLasso, NetworkTrimmedLasso, Result, TrimmedClustering
+
+# Timing, tables and the independent certificate are shared with the benchmarks.
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "benchmarks"))
+from bench import Report, argument_parser, timed
 
 NOISE, JUMPS, SHORTEST = 0.2, 5, 10
 # A jump is found if a cut lies within this many samples of it.

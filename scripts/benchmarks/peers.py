@@ -1,6 +1,7 @@
 """Solvers side by side on the same graph: time, objective, and a plot of error against time.
 
-python scripts/peers.py --plot peers.png [--only shells-5 ...] [--birch1 FILE] [--statlog FILE]
+python scripts/benchmarks/peers.py --plot peers.png [--only shells-5 ...]
+    [--birch1 FILE] [--statlog FILE]
 
 CCMM (ccmmpy) and Clarabel (cvxpy) take part if they can be imported. Their times are those that
 they report for their compiled solvers, and ours is that of the whole call, after compilation.

@@ -1,9 +1,9 @@
 """How well the defaults cluster labelled data, given only the number of clusters.
 
-python scripts/quality.py FOLDER
+python scripts/benchmarks/quality.py FOLDER
 
 FOLDER holds pairs NAME.data.gz and NAME.labels0.gz, at any depth, as in Gagolewski et al., "A
-benchmark suite for clustering algorithms". Prints the tables of docs/quality.md.
+benchmark suite for clustering algorithms". Prints the tables of docs/performance.md.
 """
 
 import argparse

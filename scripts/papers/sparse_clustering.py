@@ -1,19 +1,25 @@
-"""Sparse convex clustering with uninformative features, after section 5.4.1 of Yuan's thesis.
+"""Sparse convex clustering with uninformative features, after section 5.4.1 of Yuan's thesis,
+"Simultaneous model for clustering and intra-group feature selection" (2019).
 
 example  Its 15 points with 30 columns, over its grid of penalties and several draws.
 design   Its four clusters with 500 columns, at 200 points.
 scale    The same at 15,000 points: the time to a certificate.
 """
 
+import sys
 from itertools import product
+from pathlib import Path
 
-import bench
 import numpy as np
 from numpy.typing import NDArray
 from sklearn.metrics import adjusted_rand_score
 
 import distsolve
 from distsolve import Graph, SparseConvexClustering
+
+# Timing, tables and the independent certificate are shared with the benchmarks.
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "benchmarks"))
+import bench
 
 PARTS = ("example", "design", "scale")
 # Each cluster is uniform on [low, low + 1] in its own tenth of the columns.
