@@ -10,7 +10,7 @@ from graphs.neighbors.search.distances import Floats, Ints, squared_lengths
 
 # By default w = exp(−SHARPNESS d² / (r_i² + r_j²)), r being the distance to the furthest neighbour.
 # An edge is no longer than the r of the end that chose it, so no weight is below exp(−SHARPNESS).
-# The form and the value were chosen on the tuning sets of docs/quality.md.
+# The form and the value were chosen on the tuning sets of docs/performance.md.
 SHARPNESS = 6.0
 # Edges weighed at once, which bounds the temporary arrays.
 RUN_EDGES = 2**17

@@ -1,4 +1,4 @@
-"""The folder that holds an unfinished job, which docs/checkpoints.md describes.
+"""The folder that holds an unfinished job, which docs/guide/checkpoints.md describes.
 
 It is a zarr group. New arrays are written under names that nothing refers to yet, and replacing the
 group's one metadata file then commits them, so a crash leaves either the old checkpoint or the new.

@@ -1,4 +1,4 @@
-"""The layout of result stores and path stores, which docs/formats.md describes."""
+"""The layout of result stores and path stores, which docs/reference/formats.md describes."""
 
 import math
 from collections.abc import Iterable, Iterator, Mapping

@@ -1,4 +1,4 @@
-"""How much memory a solve needs, and how to stay within a limit. docs/memory.md has the formula."""
+"""How much memory a solve needs, and how to stay within a limit. See docs/guide/memory.md."""
 
 import math
 from dataclasses import dataclass
