@@ -1,7 +1,13 @@
+import json
 import math
+import os
+import subprocess
+import sys
+from pathlib import Path
 
 from numba.core import caching
 
+from storage.machine import jit
 from storage.machine.jit import kernel
 
 
@@ -25,3 +31,101 @@ def test_a_kernel_runs_where_no_cache_folder_is_writable(monkeypatch):
     compiled = kernel(divide)
     assert compiled.stats.cache_path is None
     assert compiled(1.0, 0.0) == math.inf
+
+
+PACKAGE = {
+    "__init__": "",
+    "constants": "BASE = 1",
+    "derived": "from .constants import BASE\nDERIVED = BASE + 0",
+    "tables": "def compute():\n    return 1",
+    "inlined": "import numba\n@numba.njit(forceinline=True)\ndef piece():\n    return 1",
+    "overloads": """
+from numba.extending import overload
+def stub(): ...
+@overload(stub)
+def _stub():
+    return lambda: 1
+""",
+    "intrinsics": """
+from numba import types
+from numba.extending import intrinsic
+@intrinsic
+def emit(typing_context):
+    return types.int64(), lambda context, *_: context.get_constant(types.int64, 1)
+""",
+    "dispatch": """
+from numba.extending import overload
+def method(norm): ...
+@overload(method, strict=False)
+def _method(norm):
+    return norm.instance_class.method
+""",
+    "norms": """
+from typing import NamedTuple
+class Norm(NamedTuple):
+    order: float = 2.0
+    def method(self):
+        return 1
+def make():
+    return Norm()
+""",
+    "unrelated": "def describe():\n    return 1",
+}
+# Each kernel has a module of its own: its imports, its arguments and the value that it returns.
+KERNELS = {
+    "constant": ("from toy.derived import (\n    DERIVED as D,  # (renamed)\n)", "", "D"),
+    "computed": ("from toy.tables import compute\nVALUE = compute()", "", "VALUE"),
+    "function": ("from toy import inlined", "", "inlined.piece()"),
+    "overloaded": ("from toy.overloads import stub", "", "stub()"),
+    "intrinsic": ("import toy.intrinsics", "", "toy.intrinsics.emit()"),
+    "argument": ("from toy.dispatch import method", "norm", "method(norm)"),
+}
+RUN = """
+import importlib, json, sys
+from toy.norms import make
+report = {}
+for name in sys.argv[1:]:
+    run = importlib.import_module(f"toy.{name}").run
+    value = run(make()) if name == "argument" else run()
+    report[name] = [value, "cached" if run.stats.cache_hits else "compiled"]
+print(json.dumps(report))
+"""
+
+
+def test_an_edit_recompiles_the_kernels_that_inline_it_and_no_others(tmp_path):
+    package = tmp_path / "toy"
+    package.mkdir()
+    for name, text in PACKAGE.items():
+        (package / f"{name}.py").write_text(text)
+    for name, (imports, arguments, value) in KERNELS.items():
+        (package / f"{name}.py").write_text(
+            "from storage.machine.jit import kernel\nfrom toy.unrelated import describe\n"
+            f"{imports}\n@kernel\ndef run({arguments}):\n    return {value}\n"
+        )
+    # Python's own bytecode cache would miss an edit of equal length within the same second.
+    env = {**os.environ, "PYTHONPATH": str(Path(jit.__file__).parents[2])}
+    env |= {"PYTHONDONTWRITEBYTECODE": "1", "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+
+    def run_after(*modules, old="1", new="2"):
+        for module in modules:
+            path = package / f"{module}.py"
+            path.write_text(path.read_text().replace(old, new))
+        command = [sys.executable, "-c", RUN, *KERNELS]
+        return json.loads(subprocess.check_output(command, cwd=tmp_path, env=env))
+
+    assert run_after() == dict.fromkeys(KERNELS, [1, "compiled"])
+    assert run_after("unrelated") == dict.fromkeys(KERNELS, [1, "cached"])
+
+    first, second = ["constant", "function", "argument"], ["computed", "overloaded", "intrinsic"]
+    assert run_after("constants", "inlined", "norms") == {
+        **dict.fromkeys(first, [2, "compiled"]),
+        **dict.fromkeys(second, [1, "cached"]),
+    }
+    assert run_after("tables", "overloads", "intrinsics") == {
+        **dict.fromkeys(first, [2, "cached"]),
+        **dict.fromkeys(second, [2, "compiled"]),
+    }
+    assert run_after("norms", old="Norm(", new="Renamed(") == {
+        **dict.fromkeys(KERNELS, [2, "cached"]),
+        "argument": [2, "compiled"],
+    }
