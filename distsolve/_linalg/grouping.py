@@ -33,8 +33,8 @@ class Grouping:
     def maxima(self, values: Doubles) -> Doubles:
         return np.maximum.reduceat(values, self.starts[:-1])
 
-    def spread(self, values: NDArray) -> NDArray:
-        """Each group's value, for each of its entries."""
+    def repeat(self, values: NDArray) -> NDArray:
+        """Repeat each group's value for each of its entries."""
         return np.repeat(values, self.sizes)
 
     def select(self, entries: Indices) -> tuple["Grouping", Indices]:
@@ -46,9 +46,10 @@ class Grouping:
 
 @dataclass(frozen=True)
 class Jacobian:
-    """Zero off the `support`. On each of its groups, it has two eigenvalues.
+    """A symmetric matrix that is zero outside `support`, and has no entries between groups.
 
-    One is `along` that group's part of `directions`, which has length 1, and the other is `across`.
+    On group g it is ``across[g] (I − uuᵀ) + along[g] uuᵀ``, where u is the group's part of
+    `directions` and has length 1.
     """
 
     support: Indices
@@ -64,8 +65,8 @@ class Jacobian:
         """From values for all entries and groups. The support is where `directions` is not 0."""
         support = np.flatnonzero(directions)
         groups, kept = groups.select(support)
-        units = directions[support] / groups.spread(groups.maxima(np.abs(directions[support])))
-        units /= groups.spread(np.sqrt(groups.sums(units**2)))
+        units = directions[support] / groups.repeat(groups.maxima(np.abs(directions[support])))
+        units /= groups.repeat(np.sqrt(groups.sums(units**2)))
         return cls(support, groups, units, along[kept], across[kept])
 
     @cached_property
@@ -77,14 +78,14 @@ class Jacobian:
 
     @property
     def diagonal(self) -> Doubles:
-        spread = self.groups.spread
-        return spread(self.across) + spread(self.along - self.across) * self.directions**2
+        repeat = self.groups.repeat
+        return repeat(self.across) + repeat(self.along - self.across) * self.directions**2
 
     def root(self) -> "Jacobian":
         return replace(self, along=np.sqrt(self.along), across=np.sqrt(self.across))
 
-    def with_free(self, entry: int, value: float) -> "Jacobian":
-        """With one more entry, after the rest and in a group of its own."""
+    def with_unpenalised(self, entry: int, value: float) -> "Jacobian":
+        """Append an unpenalised entry, as a group of its own with this eigenvalue."""
         return Jacobian(
             np.append(self.support, entry),
             Grouping.of(np.append(self.groups.sizes, 1)),
@@ -97,4 +98,4 @@ class Jacobian:
         """The product with a vector or a matrix that has one row for each entry of the support."""
         shape = (-1,) + (1,) * (x.ndim - 1)
         extra = (self.along - self.across).reshape(shape) * (self.axes @ x)
-        return self.groups.spread(self.across).reshape(shape) * x + self.axes.T @ extra
+        return self.groups.repeat(self.across).reshape(shape) * x + self.axes.T @ extra

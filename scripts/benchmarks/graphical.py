@@ -18,8 +18,8 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from distsolve import JointGraphicalLasso
-from distsolve._models.graphical_lasso.penalties import Coupling
-from distsolve._models.graphical_lasso.screening import components
+from distsolve._models.graphical_lasso.penalties import JointPenalty
+from distsolve._models.graphical_lasso.solver import components
 
 try:
     from gglasso.solver import admm_solver, ppdna_solver
@@ -62,25 +62,25 @@ def network_covariances(d: int, seed: int = 0) -> NDArray:
     return np.array(covariances)
 
 
-def objective(covariances: NDArray, coupling: Coupling, precisions: NDArray) -> float:
+def objective(covariances: NDArray, penalty: JointPenalty, precisions: NDArray) -> float:
     """Computed with none of either solver's code."""
     try:
         log_det = 2 * np.log(np.linalg.cholesky(precisions).diagonal(axis1=1, axis2=2)).sum()
     except np.linalg.LinAlgError:
         return np.inf
     off = precisions * (1 - np.eye(precisions.shape[1]))
-    fused = coupling.kind == "fused"
+    fused = penalty.kind == "fused"
     joint = np.abs(np.diff(off, axis=0)) if fused else np.linalg.norm(off, axis=0)
-    penalty = coupling.l1 * np.abs(off).sum() + coupling.l2 * joint.sum()
-    return float(np.vdot(covariances, precisions) - log_det + penalty)
+    value = penalty.l1 * np.abs(off).sum() + penalty.l2 * joint.sum()
+    return float(np.vdot(covariances, precisions) - log_det + value)
 
 
 class Peer:
     """GGLasso's solvers, each run for a set number of iterations."""
 
-    def __init__(self, covariances: NDArray, coupling: Coupling) -> None:
-        kind = {"group": "GGL", "fused": "FGL"}[coupling.kind]
-        self._problem = covariances, coupling.l1, coupling.l2, kind
+    def __init__(self, covariances: NDArray, penalty: JointPenalty) -> None:
+        kind = {"group": "GGL", "fused": "FGL"}[penalty.kind]
+        self._problem = covariances, penalty.l1, penalty.l2, kind
         self._identity = np.tile(np.eye(covariances.shape[1]), (CLASSES, 1, 1))
 
     def admm(self, iterations: int, adaptive: bool) -> dict[str, NDArray]:
@@ -112,11 +112,11 @@ class Peer:
         return ppdna_solver.PPDNA(*self._problem, *point, schedule, eps_ppdna=0.0)[0]
 
 
-def time_peer(covariances: NDArray, coupling: Coupling, lower: float) -> dict[str, float]:
+def time_peer(covariances: NDArray, penalty: JointPenalty, lower: float) -> dict[str, float]:
     def good(precisions: NDArray) -> bool:
-        return objective(covariances, coupling, precisions) - lower <= TOL * abs(lower)
+        return objective(covariances, penalty, precisions) - lower <= TOL * abs(lower)
 
-    small, peer = Peer(covariances[:, :8, :8].copy(), coupling), Peer(covariances, coupling)
+    small, peer = Peer(covariances[:, :8, :8].copy(), penalty), Peer(covariances, penalty)
     small.ppdna_round(small.admm(2, False), 0)
     adapted = peer.fewest(good, MOST_ITERATIONS, True)
     count = peer.fewest(good, adapted, False)
@@ -132,22 +132,22 @@ def time_peer(covariances: NDArray, coupling: Coupling, lower: float) -> dict[st
     return row | {"PPDNA s": ppdna, "PPDNA got there": good(answer["Theta"])}
 
 
-def compare(report: Report, covariances: NDArray, coupling: Coupling) -> float | None:
+def compare(report: Report, covariances: NDArray, penalty: JointPenalty) -> float | None:
     """Add a row, and return how many times faster distsolve is than the peer's faster solver."""
-    model = JointGraphicalLasso(coupling.l1, coupling.l2, coupling.kind, tol=TOL / 1000)
+    model = JointGraphicalLasso(penalty.l1, penalty.l2, penalty.kind, tol=TOL / 1000)
     model.fit_covariances(covariances)
     lower = model.objective_ - model.gap_ * abs(model.objective_)
     fit = partial(model.set_params(tol=TOL).fit_covariances, covariances)
     seconds = timed(fit, REPEATS)[0]
-    excess = (objective(covariances, coupling, model.precisions_) - lower) / abs(lower)
+    excess = (objective(covariances, penalty, model.precisions_) - lower) / abs(lower)
     assert abs(excess) <= TOL
-    row = {"penalty": coupling.kind, "l1": coupling.l1, "l2": coupling.l2}
-    row |= {"largest block": int(np.bincount(components(covariances, coupling)).max())}
+    row = {"penalty": penalty.kind, "l1": penalty.l1, "l2": penalty.l2}
+    row |= {"largest component": int(np.bincount(components(covariances, penalty)).max())}
     row |= {"steps": model.n_iter_, "excess": excess, "distsolve s": seconds}
     speedup = None
     if admm_solver:
         with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings(action="ignore"):
-            row |= time_peer(covariances, coupling, lower)
+            row |= time_peer(covariances, penalty, lower)
         speedup = min(row["ADMM s"], row["PPDNA s"]) / seconds
     report.add(f"{covariances.shape[1]} variables, {CLASSES} classes", row)
     return speedup
@@ -159,11 +159,11 @@ def main() -> None:
     args = parser.parse_args()
     report = Report(args.json, args.quick)
     covariances = network_covariances(20 if args.quick else args.variables)
-    couplings = [Coupling(kind, *level) for kind in ("group", "fused") for level in LEVELS]
-    speedups = {coupling: compare(report, covariances, coupling) for coupling in couplings}
-    for coupling, speedup in speedups.items():
+    penalties = [JointPenalty(kind, *level) for kind in ("group", "fused") for level in LEVELS]
+    speedups = {penalty: compare(report, covariances, penalty) for penalty in penalties}
+    for penalty, speedup in speedups.items():
         if speedup:
-            figure = f"Times faster than GGLasso: {coupling.kind}, l1 = {coupling.l1}"
+            figure = f"Times faster than GGLasso: {penalty.kind}, l1 = {penalty.l1}"
             report.check(figure, speedup, "≥", SPEEDUP)
 
 

@@ -1,4 +1,19 @@
-"""The warm start: ADMM on Ω = Θ, with the log det on Ω and the penalty on Θ."""
+"""The warm start: ADMM on Ω = Θ, with the log det on Ω and the penalty P on Θ.
+
+With the step size t, the multiplier Z and the over-relaxation α, an iteration is
+
+    Ω ← the prox of −t log det at Θ − t (S + Z),
+    V ← Θ + tZ + α (Ω − Θ),  with Anderson acceleration,
+    Θ ← the prox of tP at V,    Z ← (V − Θ) / t.
+
+References
+----------
+Danaher, Wang and Witten, "The joint graphical lasso for inverse covariance estimation across
+multiple classes", 2014, for this splitting.
+
+Boyd, Parikh, Chu, Peleato and Eckstein, "Distributed optimization and statistical learning via the
+alternating direction method of multipliers", 2011, for over-relaxation and residual balancing.
+"""
 
 import math
 from typing import NamedTuple
@@ -7,23 +22,23 @@ import numpy as np
 
 from distsolve._kernels.vectors import Doubles
 from distsolve._linalg.anderson import Anderson
-from distsolve._models.graphical_lasso.logdet import Prox
-from distsolve._models.graphical_lasso.problem import Problem
+from distsolve._models.graphical_lasso.logdet import LogDetProx
+from distsolve._models.graphical_lasso.objective import ScaledObjective
 
 # Newton takes over at this relative residual, or the tolerance if that is looser, or after this
-# many steps. Any sooner, and it would spend its dearer steps on finding the zeros and ties.
-HANDOVER = 1e-6
+# many steps. Any sooner, and it would spend its costlier steps on finding the zeros and ties.
+SWITCH_TOLERANCE = 1e-6
 MOST_STEPS = 200
-# Going past Ω by this factor saves steps.
+# The over-relaxation α, which saves steps.
 RELAXATION = 1.7
-# Every few steps the length is set to balance the two relative residuals, if one is this many times
-# the other. That is seldom, since each change costs the acceleration its memory.
-REVIEW_EVERY = 5
+# Every few steps t is rescaled to balance the two relative residuals, if one is IMBALANCE times the
+# other. Changes are kept rare, since each restarts the acceleration.
+BALANCE_EVERY = 5
 IMBALANCE = 5.0
 GREATEST_CHANGE = 10.0
-# The prox's linear model errs by about the square of the distance from where it was made. It is
-# made anew when that estimate passes this multiple of the residual.
-STALE = 3.0
+# The error of the linearised prox is about the squared distance from the point of linearisation.
+# The exact prox is computed again when that exceeds this multiple of the residual.
+LINEARISATION_ERROR = 3.0
 
 
 class Start(NamedTuple):
@@ -35,42 +50,47 @@ class Start(NamedTuple):
     steps: int
 
 
-def warm_start(problem: Problem, tol: float, most_steps: int) -> Start:
-    s, theta, ones = problem.covariances, problem.independent(), np.ones(problem.entries)
-    # The subgradient that cancels as much of S as it can. The curvature is near 1 in these units.
-    z, step, norm = problem.prox(s, ones) - s, 1.0, np.linalg.norm
-    mixer, prox, length = Anderson(len(s)), _LogDetProx(problem), 0.0
+def warm_start(objective: ScaledObjective, tol: float, most_steps: int) -> Start:
+    s, theta, ones = objective.covariances, objective.diagonal_optimum(), np.ones(objective.entries)
+    # The subgradient that cancels as much of S as it can. The Hessian is near I in these units.
+    z, step, norm = objective.prox(s, ones) - s, 1.0, np.linalg.norm
+    anderson, prox, residual_norm = Anderson(len(s)), _LinearisedProx(objective), 0.0
     for steps in range(1, min(most_steps, MOST_STEPS) + 1):
         target = theta - step * (s + z)
-        omega = prox.near(target, step, STALE * length)
+        omega = prox.evaluate(target, step, LINEARISATION_ERROR * residual_norm)
         residual = omega - theta
-        length = float(norm(residual))
-        v = mixer.advance(theta + step * z, RELAXATION * residual, RELAXATION * length)
-        theta = problem.prox(v, step * ones)
+        residual_norm = float(norm(residual))
+        v = anderson.extrapolate(
+            theta + step * z, RELAXATION * residual, RELAXATION * residual_norm
+        )
+        theta = objective.prox(v, step * ones)
         z = (v - theta) / step
-        primal, dual = length / float(norm(omega)), length / float(norm(omega - target))
-        if max(primal, dual) <= max(HANDOVER, tol):
+        primal, dual = (
+            residual_norm / float(norm(omega)),
+            residual_norm / float(norm(omega - target)),
+        )
+        if max(primal, dual) <= max(SWITCH_TOLERANCE, tol):
             break
-        if steps % REVIEW_EVERY == 0 and not 1 / IMBALANCE < dual / primal < IMBALANCE:
+        if steps % BALANCE_EVERY == 0 and not 1 / IMBALANCE < dual / primal < IMBALANCE:
             step *= min(max(dual / primal, 1 / GREATEST_CHANGE), GREATEST_CHANGE)
-            mixer.forget()
-    definite = np.isfinite(problem.log_det(s + z))
+            anderson.restart()
+    definite = np.isfinite(objective.log_det(s + z))
     return Start(theta, z, z if definite else prox.last_inverse() - s, steps)
 
 
-class _LogDetProx:
-    """The last exact prox, which stands in for later ones through its Jacobian."""
+class _LinearisedProx:
+    """The prox of −log det, approximated by its linearisation at the last exact evaluation."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._d, self._size = problem.d, problem.size
-        self._exact: Prox | None = None
+    def __init__(self, objective: ScaledObjective) -> None:
+        self._d, self._size = objective.d, objective.size
+        self._exact: LogDetProx | None = None
 
-    def near(self, target: Doubles, step: float, error: float) -> Doubles:
+    def evaluate(self, target: Doubles, step: float, error: float) -> Doubles:
         if (exact := self._exact) and exact.step == step:
             change = target - exact.target
             if change @ change <= error * math.sqrt(step * self._size):
                 return exact.value + exact.derivative(change)
-        self._exact = Prox(target, self._d, step)
+        self._exact = LogDetProx(target, self._d, step)
         return self._exact.value
 
     def last_inverse(self) -> Doubles:

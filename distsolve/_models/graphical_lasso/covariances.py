@@ -13,7 +13,7 @@ from distsolve._kernels.vectors import Doubles
 from distsolve._linalg.grouping import Indices
 from distsolve._models.graphical_lasso.logdet import Cholesky
 from distsolve._models.graphical_lasso.packing import diagonals
-from distsolve._models.graphical_lasso.penalties import Coupling
+from distsolve._models.graphical_lasso.penalties import JointPenalty
 from storage.arrays.runs import point_runs
 from storage.errors import InputError
 from storage.machine.capacity import need_memory
@@ -58,7 +58,7 @@ def class_moments(points: Points, classes: NDArray, numbers: Indices) -> tuple[D
         raise InputError(
             f"class {classes[sizes.argmin()]} has only 1 sample, and a covariance needs 2 or more"
         )
-    check_precisions(len(classes), d)
+    _check_memory(len(classes), d)
     origins, means = np.zeros((2, len(classes), d))
     scatters, seen = np.zeros((len(classes), d, d)), np.zeros(len(classes))
     # Overflow is reported by `check_variances`, with its column.
@@ -88,7 +88,7 @@ def checked_covariances(given: Any) -> Doubles:
     shape = tuple(given.shape)
     if len(shape) not in (2, 3) or shape[-1] != shape[-2] or 0 in shape:
         raise InputError(f"covariances must have shape (classes, d, d) or (d, d), not {shape}")
-    check_precisions(shape[0] if len(shape) == 3 else 1, shape[-1])
+    _check_memory(shape[0] if len(shape) == 3 else 1, shape[-1])
     stack = np.asarray(given)
     if stack.dtype.kind not in "fiu" or np.ma.is_masked(given):
         raise InputError("covariances must be a dense array of real numbers, with none missing")
@@ -119,12 +119,12 @@ def check_variances(covariances: Doubles, classes: NDArray, names: tuple[str, ..
         raise InputError(f"{column} has a variance of {variance:g} in class {classes[k]}. {remedy}")
 
 
-def check_bounded(covariances: Doubles, classes: NDArray, coupling: Coupling) -> bool:
+def check_bounded(covariances: Doubles, classes: NDArray, penalty: JointPenalty) -> bool:
     """Refuse an objective that is known to have no minimum, and say if it is known to have one."""
-    if coupling.shrinks:
+    if penalty.is_coercive:
         return True
     regular = [_eigenvalues_above(matrix, SINGULAR) for matrix in _correlations(covariances)]
-    if coupling.vanishes(len(covariances)) and not all(regular):
+    if penalty.vanishes(len(covariances)) and not all(regular):
         raise InputError(
             f"the covariance of class {classes[regular.index(False)]} is singular, so with no "
             "penalty the objective is unbounded. Make l1 positive"
@@ -147,7 +147,7 @@ def _eigenvalues_above(matrix: Doubles, level: float) -> bool:
     return Cholesky.of((matrix - level * np.eye(len(matrix)))[None]).log_det > -np.inf
 
 
-def check_precisions(classes: int, d: int) -> None:
+def _check_memory(classes: int, d: int) -> None:
     """The covariances, their checks and the two fitted stacks, however well the variables split."""
     work = f"fitting {classes:,} precision matrices of {d:,} variables"
     need_memory(32 * classes * d * d, work, "Use fewer columns or classes")

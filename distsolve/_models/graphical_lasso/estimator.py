@@ -1,4 +1,4 @@
-"""The scikit-learn estimator."""
+"""The joint graphical lasso as a scikit-learn estimator."""
 
 import math
 import warnings
@@ -18,8 +18,8 @@ from distsolve._models.graphical_lasso.covariances import (
     read_labels,
 )
 from distsolve._models.graphical_lasso.logdet import Cholesky
-from distsolve._models.graphical_lasso.penalties import Coupling
-from distsolve._models.graphical_lasso.screening import relative_gap, solve_screened
+from distsolve._models.graphical_lasso.penalties import JointPenalty
+from distsolve._models.graphical_lasso.solver import relative_gap, solve_screened
 from distsolve._results.result import ConvergenceWarning
 from distsolve._runtime.arguments import check_count, check_gamma
 from storage.errors import InputError
@@ -32,24 +32,26 @@ MAX_ITER = 1000
 
 
 class JointGraphicalLasso(TableReader):
-    """Sparse precision matrices for several classes, which are drawn to resemble each other.
+    """Sparse precision matrices for several classes, penalised for their differences.
 
     Minimises Σ_k (⟨S_k, Θ_k⟩ − log det Θ_k) + l1 Σ_k Σ_(i≠j) |Θ_kij| + l2 Σ_(i≠j) p(Θ_·ij), where
     S_k is the covariance of class k about its own mean, divided by its size.
 
     Parameters
     ----------
-    l1, l2 : float
-        The weights of sparsity and of likeness, in the units of the covariances.
-    penalty : {"group", "fused"}
+    l1 : float, default 0.1
+        The weight of the sparsity penalty, in the units of the covariances.
+    l2 : float, default 0.1
+        The weight of the penalty p across the classes, in the same units.
+    penalty : {"group", "fused"}, default "group"
         With "group", p is the 2-norm, and the classes tend to share their zeros. With "fused", it
         sums the absolute differences of successive classes, which tend to share their values.
-    tol : float
+    tol : float, default 1e-6
         The relative duality gap to reach.
     max_iter : int, optional
-        The most ADMM and Newton steps for each independent block of variables. By default 1,000.
+        The most ADMM and Newton steps for each connected component of variables. By default 1,000.
     client : distributed.Client, optional
-        Its workers solve the blocks.
+        Its workers solve the components.
 
     Attributes
     ----------
@@ -60,13 +62,23 @@ class JointGraphicalLasso(TableReader):
     covariances_ : ndarray of shape (classes, d, d)
         Their inverses.
     means_ : ndarray of shape (classes, d)
+        Each class's mean.
     objective_ : float
+        The objective at `precisions_`.
     gap_ : float
         The objective less a proven lower bound, over the greater of 1 and its absolute value.
     converged_ : bool
         Whether `gap_` is within `tol`. If not, the fit gives a `ConvergenceWarning`.
     n_iter_ : int
-        The most steps that a block took.
+        The most steps that a component took.
+
+    References
+    ----------
+    Danaher, Wang and Witten, "The joint graphical lasso for inverse covariance estimation across
+    multiple classes", 2014.
+
+    Zhang, "Efficient Hessian based algorithms for solving sparse group Lasso and multiple graphical
+    Lasso problems", PhD thesis, 2019, problem (1.6) and Algorithm 4.
 
     Examples
     --------
@@ -99,11 +111,15 @@ class JointGraphicalLasso(TableReader):
             A zarr or dask array is read once, a run of rows at a time.
         y : array of shape (n,), optional
             Each row's class. By default there is one class.
+
+        Returns
+        -------
+        self
         """
-        coupling, points = self._coupling(), self._read(X, reset=True)
+        penalty, points = self._joint_penalty(), self._read(X, reset=True)
         classes, numbers = np.unique(read_labels(y, points.shape[0]), return_inverse=True)
         means, covariances = class_moments(points, classes, numbers)
-        self._solve(coupling, classes, means, covariances)
+        self._solve(penalty, classes, means, covariances)
         return self
 
     def fit_covariances(self, covariances: Any) -> Self:
@@ -113,9 +129,13 @@ class JointGraphicalLasso(TableReader):
         ----------
         covariances : array of shape (classes, d, d) or (d, d)
             Symmetric and positive semidefinite.
+
+        Returns
+        -------
+        self
         """
-        coupling, stack = self._coupling(), checked_covariances(covariances)
-        self._solve(coupling, np.arange(len(stack)), np.zeros(stack.shape[:2]), stack)
+        penalty, stack = self._joint_penalty(), checked_covariances(covariances)
+        self._solve(penalty, np.arange(len(stack)), np.zeros(stack.shape[:2]), stack)
         self.n_features_in_ = stack.shape[1]
         self.__dict__.pop("feature_names_in_", None)
         return self
@@ -125,8 +145,14 @@ class JointGraphicalLasso(TableReader):
 
         Parameters
         ----------
-        X, y
-            As for `fit`. y may be left out only if the model has one class.
+        X : array, data frame or path, of shape (n, d)
+            The samples. A zarr or dask array is read once, a run of rows at a time.
+        y : array of shape (n,), optional
+            Each row's class. It may be left out only if the model has one class.
+
+        Returns
+        -------
+        float
         """
         check_is_fitted(self)
         points = self._read(X, reset=False)
@@ -148,18 +174,18 @@ class JointGraphicalLasso(TableReader):
             raise InputError(f"y has the class {labels[known.argmin()]}, which was not fitted")
         return self.classes_.searchsorted(labels)
 
-    def _coupling(self) -> Coupling:
+    def _joint_penalty(self) -> JointPenalty:
         if not isinstance(self.penalty, str) or self.penalty not in ("group", "fused"):
             raise InputError(f"penalty must be 'group' or 'fused', not {self.penalty!r}")
-        return Coupling(self.penalty, check_gamma(self.l1, "l1"), check_gamma(self.l2, "l2"))
+        return JointPenalty(self.penalty, check_gamma(self.l1, "l1"), check_gamma(self.l2, "l2"))
 
     def _solve(
-        self, coupling: Coupling, classes: NDArray, means: Doubles, covariances: Doubles
+        self, penalty: JointPenalty, classes: NDArray, means: Doubles, covariances: Doubles
     ) -> None:
         options = self._options()
         most_steps = check_count("max_iter", options.max_iter or MAX_ITER)
-        bounded = check_bounded(covariances, classes, coupling)
-        solution = solve_screened(covariances, coupling, options.tol, most_steps, options.client)
+        bounded = check_bounded(covariances, classes, penalty)
+        solution = solve_screened(covariances, penalty, options.tol, most_steps, options.client)
         if not bounded and solution.lower == -math.inf:
             raise InputError(
                 "every class's covariance is singular, and with l1 = 0 the fused objective seems "

@@ -8,7 +8,7 @@ import numpy as np
 from distsolve._kernels.vectors import Doubles
 from distsolve._models.graphical_lasso.packing import diagonals, pack, products, unpack
 
-# Down to this size, halving a triangle is faster than NumPy's general inverse.
+# Down to this size, inverting a triangle by halves is faster than NumPy's general inverse.
 SMALLEST_HALVED = 32
 # Products in single precision are twice as fast. They lose the square of the condition number, so
 # up to this one they keep the two digits that a Newton step needs.
@@ -33,13 +33,13 @@ class Cholesky:
         return cls(factors, log_det if math.isfinite(log_det) else -math.inf)
 
     def inverse(self) -> Doubles:
-        # SciPy has a routine for this, but its BLAS threads would fight with NumPy's.
+        # SciPy has a routine for this, but its BLAS threads would compete with NumPy's.
         roots = np.zeros_like(self.factors)
         _invert_triangles(self.factors, roots)
         return roots.swapaxes(1, 2) @ roots
 
 
-class Curvature:
+class LogDetHessian:
     """The Hessian of −log det at X, on packed vectors: D ↦ Ω D Ω, where Ω is X's inverse."""
 
     def __init__(self, matrices: Doubles, inverses: Doubles) -> None:
@@ -48,7 +48,7 @@ class Curvature:
         largest = (np.abs(matrices) @ (1 / roots) / roots).max()
         condition = largest * (np.abs(inverses) @ roots * roots).max()
         self._inverses = inverses.astype(np.float32) if condition <= SINGLE_CONDITION else inverses
-        self.rough_diagonal = np.column_stack(
+        self.approximate_diagonal = np.column_stack(
             [products(own) for own in diagonals(inverses)]
         ).ravel()
 
@@ -57,8 +57,8 @@ class Curvature:
         return pack(omega @ unpack(vector, omega.shape[1], omega.dtype) @ omega)
 
 
-class Prox:
-    """At packed matrices `target`: the Ω with Ω − step Ω⁻¹ equal to each, as `value`."""
+class LogDetProx:
+    """The prox of −step log det at `target`. Its `value` is the Ω with Ω − step Ω⁻¹ = target."""
 
     def __init__(self, target: Doubles, d: int, step: float) -> None:
         self.target, self.step, self._d = target, step, d
@@ -68,7 +68,7 @@ class Prox:
         images = np.where(values > 0, larger, step / larger)
         roots = vectors * np.sqrt(images)[:, None, :]
         self.value = pack(roots @ roots.swapaxes(1, 2))
-        # The Jacobian only gives corrections, so single precision serves.
+        # The Jacobian only gives corrections, so single precision is enough.
         self._vectors = vectors.astype(np.float32)
         images, radii = images.astype(np.float32), radii.astype(np.float32)
         self._slopes = (images[:, :, None] + images[:, None]) / (radii[:, :, None] + radii[:, None])

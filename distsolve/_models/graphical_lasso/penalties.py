@@ -1,4 +1,15 @@
-"""The penalties on each entry's vector across the classes."""
+"""The penalties on the vector w of one entry's values across the classes.
+
+    group   l1 ‖w‖₁ + l2 ‖w‖₂
+    fused   l1 ‖w‖₁ + l2 Σ |w_k − w_(k−1)|
+
+References
+----------
+Zhang, "Efficient Hessian based algorithms for solving sparse group Lasso and multiple graphical
+Lasso problems", PhD thesis, 2019, equations (1.7) and (1.8), and sections 4.1 and 4.2.
+
+Condat, "A direct algorithm for 1D total variation denoising", 2013, for the fused prox.
+"""
 
 from dataclasses import dataclass
 
@@ -28,35 +39,35 @@ class FusedGroups:
         return out.ravel()
 
     def jacobian(self, w: Doubles, steps: Doubles) -> Jacobian:
-        """Where the prox gave w. It averages over each run of equal values that are not zero."""
+        """The Jacobian at the point whose prox is w. It averages each run of equal nonzeros."""
         support = np.flatnonzero(w) if self.l1 else np.arange(len(w))
         opens = (support % self.size == 0) | (w[support] != w[support - 1]) | (self.l2 == 0)
         firsts = np.flatnonzero(opens)
         runs, along = Grouping(np.append(firsts, len(support))), steps[support[firsts] // self.size]
-        return Jacobian(support, runs, runs.spread(runs.sizes**-0.5), along, np.zeros_like(along))
+        return Jacobian(support, runs, runs.repeat(runs.sizes**-0.5), along, np.zeros_like(along))
 
 
 @dataclass(frozen=True)
-class Coupling:
-    """The penalty as the user names it."""
+class JointPenalty:
+    """The penalty's parameters, for any number of entries. `kind` is "group" or "fused"."""
 
     kind: str
     l1: float
     l2: float
 
-    def on(self, pairs: int, classes: int) -> SparseGroups | FusedGroups:
+    def for_entries(self, pairs: int, classes: int) -> SparseGroups | FusedGroups:
         if self.kind == "fused":
             return FusedGroups(classes, self.l1, self.l2)
         groups = Grouping(classes * np.arange(pairs + 1))
         return SparseGroups(groups, self.l1, np.full(pairs, self.l2))
 
     @property
-    def shrinks(self) -> bool:
-        """Whether every entry off the diagonal has a price, even if the classes share it."""
+    def is_coercive(self) -> bool:
+        """Whether an entry off the diagonal is penalised even when equal in all the classes."""
         return self.l1 > 0 or (self.kind == "group" and self.l2 > 0)
 
     def vanishes(self, classes: int) -> bool:
-        return not self.shrinks and (self.l2 == 0 or classes == 1)
+        return not self.is_coercive and (self.l2 == 0 or classes == 1)
 
 
 @kernel
@@ -64,7 +75,7 @@ def _fuse(values: Doubles, steps: Doubles, l1: float, l2: float, out: Doubles) -
     """The taut string through each row, then a soft threshold.
 
     The running sum of value less level stays within ± step l2, and ends at 0. A run grows until no
-    one level can keep it so, and is then closed where the sum touched the bound.
+    single level satisfies that, and then ends where the sum last reached the bound.
     """
     size = values.shape[1]
     for g in range(len(values)):

@@ -14,12 +14,12 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from distsolve._estimators.base import TableReader, is_stored, read_target
 from distsolve._kernels.vectors import Doubles
 from distsolve._linalg.grouping import Indices
-from distsolve._models.group_lasso.columns import ActiveColumns
-from distsolve._models.group_lasso.designs import Design, HeldDesign, StoredDesign
+from distsolve._models.group_lasso.designs import Design, InMemoryDesign, StoredDesign
 from distsolve._models.group_lasso.dual import Objective
-from distsolve._models.group_lasso.losses import SampleLoss, Squares
+from distsolve._models.group_lasso.losses import SampleLoss, SquaredLoss
 from distsolve._models.group_lasso.penalties import Penalty
-from distsolve._models.group_lasso.working_set import Solution, solve
+from distsolve._models.group_lasso.solver import Solution, solve
+from distsolve._models.group_lasso.working_set import WorkingSet
 from distsolve._results.result import ConvergenceWarning
 from distsolve._runtime.arguments import check_count, check_gamma
 from distsolve._runtime.options import Options
@@ -36,10 +36,27 @@ class RegressionPath:
 
     Attributes
     ----------
-    alphas, intercepts, objectives, gaps : (steps,) array
+    alphas : (steps,) array
+        The weights of the penalty, in the order in which they were fitted.
     coefs : (steps, d) array
+        The coefficients at each alpha.
+    intercepts : (steps,) array
+        The intercept at each alpha.
+    objectives : (steps,) array
+        The objective at each alpha.
+    gaps : (steps,) array
+        The relative duality gap at each alpha.
     converged : bool
         Whether every gap is within the tolerance.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import distsolve
+    >>> X = np.random.default_rng(0).normal(size=(100, 6))
+    >>> path = distsolve.SparseGroupLasso().path(X, X[:, 0] - X[:, 2], alphas=[2.0, 0.2])
+    >>> np.count_nonzero(path.coefs, axis=1).tolist(), path.converged
+    ([0, 2], True)
     """
 
     alphas: Doubles
@@ -51,13 +68,13 @@ class RegressionPath:
 
 
 @dataclass(frozen=True)
-class Setting:
-    """The objective for alpha = 1 with the loss summed, and the mean taken from the targets."""
+class Regression:
+    """The objective for alpha = 1, with the loss summed and `target_mean` subtracted from y."""
 
     objective: Objective
-    active: ActiveColumns
+    working_set: WorkingSet
     order: Indices
-    level: float
+    target_mean: float
 
     def at(self, alpha: float) -> Objective:
         scaled = self.objective.penalty.scaled(alpha * len(self.objective.loss.targets))
@@ -65,6 +82,8 @@ class Setting:
 
 
 class SparseModel(TableReader):
+    """Penalised least squares. A subclass supplies the penalty, and may replace the loss."""
+
     alpha: float
     fit_intercept: bool
     warm_start: bool
@@ -75,15 +94,21 @@ class SparseModel(TableReader):
         Parameters
         ----------
         X : (m, d) NumPy, SciPy sparse, zarr or dask array, data frame, or path
-            One that is not in memory is read in tiles, and only its active columns are held.
+            The features. One that is not in memory is read in tiles, and only the columns of the
+            working set are kept.
         y : (m,) array or path
+            The targets, or for a classifier each row's class.
+
+        Returns
+        -------
+        self
         """
-        alpha, setting = _checked_alpha(self.alpha, "alpha"), self._setting(X, y)
-        start = np.zeros(len(setting.order))
+        alpha, regression = _checked_alpha(self.alpha, "alpha"), self._regression(X, y)
+        start = np.zeros(len(regression.order))
         if self.warm_start and np.size(getattr(self, "coef_", ())) == len(start):
-            start = np.ravel(self.coef_)[setting.order]
-        path, steps = self._sweep(setting, [alpha], start)
-        self._keep(path.coefs[0], float(path.intercepts[0]))
+            start = np.ravel(self.coef_)[regression.order]
+        path, steps = self._solve_path(regression, [alpha], start)
+        self._store(path.coefs[0], float(path.intercepts[0]))
         self.objective_, self.gap_ = float(path.objectives[0]), float(path.gaps[0])
         self.converged_, self.n_iter_ = path.converged, max(steps, 1)
         return self
@@ -91,28 +116,39 @@ class SparseModel(TableReader):
     def path(
         self, X: Any, y: Any, alphas: Iterable[float] | None = None, *, n_steps: int = 20
     ) -> RegressionPath:
-        """Fit each alpha in turn from the one before, and leave this estimator as it was.
+        """Fit each alpha, warm started from the one before. This estimator is not changed.
 
         Parameters
         ----------
-        X, y
-            As for `fit`.
+        X : (m, d) NumPy, SciPy sparse, zarr or dask array, data frame, or path
+            The features. One that is not in memory is read in tiles, and only the columns of the
+            working set are kept.
+        y : (m,) array or path
+            The targets, or for a classifier each row's class.
         alphas : sequence of float, optional
             Falling order is the fastest. By default `n_steps` of them span a factor of 1,000,
             down from one that leaves the coefficients at or near zero.
+        n_steps : int, default 20
+            The number of alphas, if `alphas` is not given.
+
+        Returns
+        -------
+        RegressionPath
         """
-        count, twin = check_count("n_steps", n_steps), clone(self)
+        count, estimator = check_count("n_steps", n_steps), clone(self)
         if alphas is not None:
             if not isinstance(alphas, Iterable) or not (alphas := list(alphas)):
                 raise InputError(f"alphas must be a sequence of numbers, or None, not {alphas!r}")
             alphas = [_checked_alpha(alpha, f"alphas[{k}]") for k, alpha in enumerate(alphas)]
-        setting = twin._setting(X, y)
-        start = np.zeros(len(setting.order))
+        regression = estimator._regression(X, y)
+        start = np.zeros(len(regression.order))
         if alphas is None:
-            null = setting.objective.fit(start, setting.active.predict(start))
-            first = twin._first_alpha(setting.objective, setting.active.pull(null.dual), null.dual)
+            null = regression.objective.iterate(start, regression.working_set.predict(start))
+            first = estimator._first_alpha(
+                regression.objective, regression.working_set.negative_gradient(null.dual), null.dual
+            )
             alphas = ((first or 1.0) * np.geomspace(1, PATH_SPAN, count)).tolist()
-        return twin._sweep(setting, list(alphas), start)[0]
+        return estimator._solve_path(regression, list(alphas), start)[0]
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -123,23 +159,26 @@ class SparseModel(TableReader):
         """An order of the features that makes groups consecutive, and the penalty for alpha = 1."""
         raise NotImplementedError
 
-    def _first_alpha(self, objective: Objective, pull: Doubles, dual: Doubles) -> float:
-        """Where a path starts, given the pull and the dual with no coefficients."""
+    def _first_alpha(
+        self, objective: Objective, negative_gradient: Doubles, dual: Doubles
+    ) -> float:
+        """The first alpha of a path, given the negative gradient and the dual point at w = 0."""
         raise NotImplementedError
 
     def _damped(self) -> bool:
+        """Whether proximal steps use the metric I + τXᵀX in place of I."""
         return False
 
     def _loss(self, y: Any, options: Options) -> tuple[SampleLoss, float]:
         targets = read_target(y, type(self).__name__, options).read_all()[:, 0]
-        level = float(targets.mean()) if self.fit_intercept else 0.0
-        return Squares(targets - level), level
+        target_mean = float(targets.mean()) if self.fit_intercept else 0.0
+        return SquaredLoss(targets - target_mean), target_mean
 
-    def _keep(self, coefficients: Doubles, intercept: float) -> None:
+    def _store(self, coefficients: Doubles, intercept: float) -> None:
         self.coef_: Doubles = coefficients
         self.intercept_: Any = intercept
 
-    def _decide(self, X: Any) -> Doubles:
+    def _linear_predictor(self, X: Any) -> Doubles:
         check_is_fitted(self)
         return self._design(X, reset=False).predict(np.ravel(self.coef_)) + self.intercept_
 
@@ -149,43 +188,49 @@ class SparseModel(TableReader):
         checks = {"dtype": np.float64, "ensure_all_finite": False, "accept_sparse": True}
         # Every column of a frame is a feature, since `groups` has a label for each.
         matrix = validate_data(self, X, reset=reset, **checks)
-        return HeldDesign(self._read(X, reset).read_all() if np.ma.is_masked(X) else matrix)
+        return InMemoryDesign(self._read(X, reset).read_all() if np.ma.is_masked(X) else matrix)
 
-    def _setting(self, X: Any, y: Any) -> Setting:
+    def _regression(self, X: Any, y: Any) -> Regression:
         if not isinstance(self.fit_intercept, bool | np.bool_):
             raise InputError(f"fit_intercept must be True or False, not {self.fit_intercept!r}")
         options, intercept = self._options(), bool(self.fit_intercept)
-        design, (loss, level) = self._design(X, reset=True), self._loss(y, options)
+        design, (loss, target_mean) = self._design(X, reset=True), self._loss(y, options)
         if len(loss.targets) != design.shape[0]:
             raise InputError(f"X has {design.shape[0]:,} rows, but y has {len(loss.targets):,}")
         order, penalty = self._penalty(design.shape[1])
-        active = ActiveColumns(design, order, intercept, options.limit)
-        return Setting(Objective(loss, penalty, intercept), active, order, level)
+        working_set = WorkingSet(design, order, intercept, options.limit)
+        return Regression(Objective(loss, penalty, intercept), working_set, order, target_mean)
 
-    def _sweep(
-        self, setting: Setting, alphas: list[float], w: Doubles
+    def _solve_path(
+        self, regression: Regression, alphas: list[float], w: Doubles
     ) -> tuple[RegressionPath, int]:
-        options, damped, m = self._options(), self._damped(), len(setting.objective.loss.targets)
+        options, damped, m = self._options(), self._damped(), len(regression.objective.loss.targets)
         coefs = np.empty((len(alphas), len(w)))
         solutions: list[Solution] = []
+        most_steps = options.max_iter or MOST_STEPS
         for row, alpha in zip(coefs, alphas, strict=True):
-            limits = options.tol, options.max_iter or MOST_STEPS
-            solution = solve(setting.at(alpha), setting.active, w, damped, *limits)
-            row[setting.order] = w = solution.coefficients
+            solution = solve(
+                regression.at(alpha), regression.working_set, w, damped, options.tol, most_steps
+            )
+            row[regression.order] = w = solution.coefficients
             solutions.append(replace(solution, coefficients=row))
         gaps = np.array([solution.bounds.gap for solution in solutions])
-        if missed := [
+        if unconverged := [
             f"{alpha:g}" for alpha, gap in zip(alphas, gaps, strict=True) if gap > options.tol
         ]:
             warnings.warn(
                 f"stopped at a duality gap of {gaps.max():.2e}, above tol = {options.tol:g}, for "
-                f"alpha = {', '.join(missed)}",
+                f"alpha = {', '.join(unconverged)}",
                 ConvergenceWarning,
                 stacklevel=3,
             )
-        intercepts = np.array([solution.intercept + setting.level for solution in solutions])
+        intercepts = np.array(
+            [solution.intercept + regression.target_mean for solution in solutions]
+        )
         objectives = np.array([solution.bounds.objective / m for solution in solutions])
-        path = RegressionPath(np.array(alphas), coefs, intercepts, objectives, gaps, not missed)
+        path = RegressionPath(
+            np.array(alphas), coefs, intercepts, objectives, gaps, not unconverged
+        )
         return path, sum(solution.steps for solution in solutions)
 
 

@@ -1,4 +1,4 @@
-"""A design matrix, of which a solver needs products with all columns, and a few of them whole."""
+"""Design matrices, in memory or stored: products with the whole matrix, and chosen columns."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -15,7 +15,7 @@ from storage.tables.points import Points
 TILE_VALUES = 2**21
 
 
-class HeldDesign:
+class InMemoryDesign:
     """A NumPy array, or a sparse matrix by columns."""
 
     def __init__(self, matrix: Any) -> None:
@@ -96,4 +96,4 @@ class StoredDesign:
                 yield slice(top, min(top + height, m)), slice(left, min(left + width, p))
 
 
-Design = HeldDesign | StoredDesign
+Design = InMemoryDesign | StoredDesign

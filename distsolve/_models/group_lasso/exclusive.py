@@ -18,7 +18,7 @@ from distsolve._models.group_lasso.penalties import ExclusiveGroups
 from distsolve._runtime.options import Options
 from storage.errors import InputError
 
-# No alpha makes the coefficients zero. A path starts where they gain about this share of the loss.
+# No alpha makes the coefficients zero. A path starts where they cut the loss by this share.
 FIRST_GAIN = 0.1
 
 
@@ -61,9 +61,13 @@ class ExclusiveModel(SparseModel):
             )
         return order, ExclusiveGroups(groups, weights[order])
 
-    def _first_alpha(self, objective: Objective, pull: Doubles, dual: Doubles) -> float:
+    def _first_alpha(
+        self, objective: Objective, negative_gradient: Doubles, dual: Doubles
+    ) -> float:
         loss = -objective.loss.conjugate(dual)
-        return objective.penalty.conjugate(pull)[1] / (FIRST_GAIN * loss * len(dual) or 1.0)
+        return objective.penalty.conjugate(negative_gradient)[1] / (
+            FIRST_GAIN * loss * len(dual) or 1.0
+        )
 
 
 class ExclusiveLasso(RegressorMixin, ExclusiveModel):
@@ -74,22 +78,55 @@ class ExclusiveLasso(RegressorMixin, ExclusiveModel):
     Parameters
     ----------
     groups : (d,) sequence of labels, optional
-        As for `SparseGroupLasso`, but by default all the features are one group.
+        Each feature's group, or for each group a list of its features. Groups need not be
+        consecutive, but every feature is in exactly one. By default all features are one group.
     alpha : float, default 0.01
-        Positive.
+        The weight of the penalty. It must be positive.
     fit_intercept : bool, default True
+        Whether to fit b, which is not penalised. Otherwise it is 0.
     weights : (d,) array, optional
         A positive weight for each feature, by default 1.
     preconditioner : {"auto", "identity", "gram"}, default "auto"
-        The metric of the proximal steps: I, or I + τXᵀX. It changes only the speed. By default,
-        the first for least squares and the second for the log loss.
-    tol, max_iter, warm_start, memory_limit
-        As for `SparseGroupLasso`.
+        The metric of the proximal steps: I for "identity", or I + τXᵀX for "gram". It changes only
+        the speed. "auto" means "identity".
+    tol : float, default 1e-6
+        The relative duality gap to reach.
+    max_iter : int, optional
+        The most Newton steps, by default 5,000.
+    warm_start : bool, default False
+        Start from the last fit's coefficients.
+    memory_limit : int or str, optional
+        The most resident memory, such as ``"1GB"``. The columns of the features with nonzero
+        coefficients must fit in it.
 
     Attributes
     ----------
-    coef_, intercept_, objective_, gap_, converged_, n_iter_
-        As for `SparseGroupLasso`.
+    coef_ : (d,) array
+        The coefficients w, with exact zeros.
+    intercept_ : float
+        The intercept b.
+    objective_ : float
+        The objective at the fitted coefficients.
+    gap_ : float
+        Its relative duality gap.
+    converged_ : bool
+        Whether `gap_` is within `tol`.
+    n_iter_ : int
+        The number of Newton steps, or 1 if none was needed.
+    n_features_in_ : int
+        The number of features, d.
+    feature_names_in_ : (d,) array
+        The features' names, if X had any.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the gap is still above `tol` at the end.
+
+    References
+    ----------
+    Yuan, "Simultaneous model for clustering and intra-group feature selection", PhD thesis, 2019,
+    chapter 4 and Algorithm 9.
 
     Examples
     --------
@@ -102,25 +139,83 @@ class ExclusiveLasso(RegressorMixin, ExclusiveModel):
     """
 
     def predict(self, X: Any) -> Doubles:
-        """Xw + b, for any X that `fit` takes."""
-        return self._decide(X)
+        """Predict the targets, as Xw + b.
+
+        Parameters
+        ----------
+        X : (m, d) NumPy, SciPy sparse, zarr or dask array, data frame, or path
+            The features.
+
+        Returns
+        -------
+        (m,) array
+        """
+        return self._linear_predictor(X)
 
     def _damped(self) -> bool:
         return self.preconditioner == "gram"
 
 
 class ExclusiveLogisticRegression(ClassifierMixin, ExclusiveModel):
-    """`ExclusiveLasso` with the mean log loss, for two classes. It takes the same parameters.
+    """A logistic regression for two classes that picks a few features from every group.
+
+    Minimises Σ_i log(1 + exp(−s_i (x_iᵀw + b))) / m + alpha Σ_G ‖weights_G ∘ w_G‖₁², where s_i is
+    −1 for the first class and 1 for the second.
+
+    Parameters
+    ----------
+    groups : (d,) sequence of labels, optional
+        Each feature's group, or for each group a list of its features. Groups need not be
+        consecutive, but every feature is in exactly one. By default all features are one group.
+    alpha : float, default 0.01
+        The weight of the penalty. It must be positive.
+    fit_intercept : bool, default True
+        Whether to fit b, which is not penalised. Otherwise it is 0.
+    weights : (d,) array, optional
+        A positive weight for each feature, by default 1.
+    preconditioner : {"auto", "identity", "gram"}, default "auto"
+        The metric of the proximal steps: I for "identity", or I + τXᵀX for "gram". It changes only
+        the speed. "auto" means "gram".
+    tol : float, default 1e-6
+        The relative duality gap to reach.
+    max_iter : int, optional
+        The most Newton steps, by default 5,000.
+    warm_start : bool, default False
+        Start from the last fit's coefficients.
+    memory_limit : int or str, optional
+        The most resident memory, such as ``"1GB"``. The columns of the features with nonzero
+        coefficients must fit in it.
 
     Attributes
     ----------
     classes_ : (2,) array
-        The model gives the log odds of the second.
+        The classes, in sorted order. The model gives the log odds of the second.
     coef_ : (1, d) array
+        The coefficients w, with exact zeros, shaped as in scikit-learn's linear classifiers.
     intercept_ : (1,) array
-        Shaped as in scikit-learn's linear classifiers.
-    objective_, gap_, converged_, n_iter_
-        As for `SparseGroupLasso`.
+        The intercept b.
+    objective_ : float
+        The objective at the fitted coefficients.
+    gap_ : float
+        Its relative duality gap.
+    converged_ : bool
+        Whether `gap_` is within `tol`.
+    n_iter_ : int
+        The number of Newton steps, or 1 if none was needed.
+    n_features_in_ : int
+        The number of features, d.
+    feature_names_in_ : (d,) array
+        The features' names, if X had any.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the gap is still above `tol` at the end.
+
+    References
+    ----------
+    Yuan, "Simultaneous model for clustering and intra-group feature selection", PhD thesis, 2019,
+    chapter 4 and Algorithm 9.
 
     Examples
     --------
@@ -133,17 +228,47 @@ class ExclusiveLogisticRegression(ClassifierMixin, ExclusiveModel):
     """
 
     def decision_function(self, X: Any) -> Doubles:
-        """The log odds of the second class."""
-        return self._decide(X)
+        """The log odds of the second class.
+
+        Parameters
+        ----------
+        X : (m, d) NumPy, SciPy sparse, zarr or dask array, data frame, or path
+            The features.
+
+        Returns
+        -------
+        (m,) array
+        """
+        return self._linear_predictor(X)
 
     def predict_proba(self, X: Any) -> Doubles:
-        """The probability of each class."""
-        odds = self._decide(X)
+        """The probability of each class, in the order of `classes_`.
+
+        Parameters
+        ----------
+        X : (m, d) NumPy, SciPy sparse, zarr or dask array, data frame, or path
+            The features.
+
+        Returns
+        -------
+        (m, 2) array
+        """
+        odds = self._linear_predictor(X)
         return expit(np.column_stack([-odds, odds]))
 
     def predict(self, X: Any) -> np.ndarray:
-        """The likelier class."""
-        second = self._decide(X) > 0
+        """The more probable class of each row.
+
+        Parameters
+        ----------
+        X : (m, d) NumPy, SciPy sparse, zarr or dask array, data frame, or path
+            The features.
+
+        Returns
+        -------
+        (m,) array
+        """
+        second = self._linear_predictor(X) > 0
         return self.classes_[second.astype(int)]
 
     def __sklearn_tags__(self) -> Tags:
@@ -158,5 +283,5 @@ class ExclusiveLogisticRegression(ClassifierMixin, ExclusiveModel):
         self.classes_, signs = signs_of(y, type(self).__name__)
         return LogLoss(signs), 0.0
 
-    def _keep(self, coefficients: Doubles, intercept: float) -> None:
+    def _store(self, coefficients: Doubles, intercept: float) -> None:
         self.coef_, self.intercept_ = coefficients[None], np.array([intercept])

@@ -27,7 +27,7 @@ def sorted_groups(groups: Any, count: int) -> tuple[Indices, Grouping]:
 
 def _from_labels(labels: list[Any], lists: list[bool], count: int) -> Indices:
     if len(labels) != count:
-        missed = f": feature {len(labels)} is in no group" * (len(labels) < count)
+        missed = f": feature {len(labels)} is in no group" if len(labels) < count else ""
         raise InputError(f"groups has {len(labels):,} labels, but X has {count:,} features{missed}")
     if any(lists):
         raise InputError(
@@ -36,7 +36,7 @@ def _from_labels(labels: list[Any], lists: list[bool], count: int) -> Indices:
     seen: dict[Any, int] = {}
     numbers = np.array([seen.setdefault(label, len(seen)) for label in labels])
     for label, number in seen.items():
-        # Neither NaN nor pandas' NA is plainly equal to itself.
+        # Neither NaN nor pandas' NA compares equal to itself.
         if label is None or str(label == label) != "True":
             raise InputError(
                 f"feature {(numbers == number).argmax()} is in no group: its label is {label}"

@@ -1,4 +1,8 @@
-"""Losses h of the predictions z, summed over the samples, as the dual method needs them."""
+"""Losses h of the predictions z, summed over the samples, as the dual method needs them.
+
+`derivatives` gives each sample's loss and its first two derivatives. `smoothness` is the Lipschitz
+constant of h′, and `conjugate` is the convex conjugate of h.
+"""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -7,32 +11,32 @@ import numpy as np
 from scipy.special import entr, logit
 
 from distsolve._kernels.vectors import Doubles
-from distsolve._models.network_lasso.loss import squared_error
 from distsolve._solvers.losses import log_loss
 
-# Newton's method in one variable, kept inside a bracket, settles long before this.
+# Newton's method in one variable, safeguarded by a bracket, converges long before this.
 MOST_ROOT_STEPS = 200
 
 
 @dataclass(frozen=True)
-class Squares:
+class SquaredLoss:
     """½ ‖z − targets‖²."""
 
     targets: Doubles
-    curvature: ClassVar[float] = 1.0
+    smoothness: ClassVar[float] = 1.0
 
     def derivatives(self, z: Doubles) -> tuple[Doubles, Doubles, Doubles]:
-        return squared_error(z, self.targets)
+        errors = z - self.targets
+        return errors * errors / 2, errors, np.ones(len(errors))
 
     def conjugate(self, u: Doubles) -> float:
         return float(u @ (u / 2 + self.targets))
 
-    def respond(self, u: Doubles, damping: float, anchor: Doubles) -> Doubles:
-        """The z at which h′(z) + damping (z − anchor) = u."""
-        return (self.targets + u + damping * anchor) / (1 + damping)
+    def inverse_gradient(self, u: Doubles, damping: float, centre: Doubles) -> Doubles:
+        """The z at which h′(z) + damping (z − centre) = u."""
+        return (self.targets + u + damping * centre) / (1 + damping)
 
-    def best_shift(self, z: Doubles) -> float:
-        """What to add to every prediction, so that the slopes add up to zero."""
+    def best_intercept(self, z: Doubles) -> float:
+        """What to add to every prediction, so that the gradient sums to zero."""
         return float((self.targets - z).mean())
 
 
@@ -41,22 +45,22 @@ class LogLoss:
     """Σ log(1 + exp(−sign z)), with both signs among the targets."""
 
     targets: Doubles
-    curvature: ClassVar[float] = 0.25
+    smoothness: ClassVar[float] = 0.25
 
     def derivatives(self, z: Doubles) -> tuple[Doubles, Doubles, Doubles]:
         return log_loss(z, self.targets)
 
     def conjugate(self, u: Doubles) -> float:
-        wrong = -self.targets * u
-        return -float((entr(wrong) + entr(1 - wrong)).sum())
+        probabilities = -self.targets * u
+        return -float((entr(probabilities) + entr(1 - probabilities)).sum())
 
-    def respond(self, u: Doubles, damping: float, anchor: Doubles) -> Doubles:
-        """The z at which h′(z) + damping (z − anchor) = u. Undamped, it is NaN where none is."""
+    def inverse_gradient(self, u: Doubles, damping: float, centre: Doubles) -> Doubles:
+        """The z at which h′(z) + damping (z − centre) = u. Undamped, NaN where none exists."""
         if not damping:
             return -self.targets * logit(-self.targets * u)
         # In terms of t = sign z, this is expit(−t) = damping (t − base). From the inflection at 0,
-        # Newton's method goes straight to the root.
-        base, t = self.targets * (anchor + u / damping), np.zeros(len(u))
+        # Newton's method converges monotonically to the root.
+        base, t = self.targets * (centre + u / damping), np.zeros(len(u))
         for _ in range(MOST_ROOT_STEPS):
             _, slopes, curvatures = log_loss(t, np.ones(1))
             step = (slopes + damping * (t - base)) / (curvatures + damping)
@@ -65,10 +69,10 @@ class LogLoss:
                 break
         return self.targets * t
 
-    def best_shift(self, z: Doubles) -> float:
-        """What to add to every prediction, so that the slopes add up to zero."""
-        reach = float(np.abs(z).max() + np.log(len(z)))
-        low, shift, high = -reach, 0.0, reach
+    def best_intercept(self, z: Doubles) -> float:
+        """What to add to every prediction, so that the gradient sums to zero."""
+        bound = float(np.abs(z).max() + np.log(len(z)))
+        low, shift, high = -bound, 0.0, bound
         for _ in range(MOST_ROOT_STEPS):
             _, slopes, curvatures = self.derivatives(z + shift)
             slope = float(slopes.sum())
@@ -82,4 +86,4 @@ class LogLoss:
         return shift
 
 
-SampleLoss = Squares | LogLoss
+SampleLoss = SquaredLoss | LogLoss

@@ -1,7 +1,19 @@
-"""Penalties on a vector in consecutive groups.
+"""The penalties p of the sparse regressions, on a vector w in consecutive groups.
 
-Each supplies its value, its prox with one step for each group, the Jacobian of that prox times the
-steps, and what makes a dual point feasible. A `pull` is minus the loss's gradient.
+    sparse group lasso   l1 ‖w‖₁ + Σ_g radii_g ‖w_g‖₂
+    exclusive lasso      Σ_g ‖weights_g ∘ w_g‖₁²
+
+Each supplies its value, its prox with one step size for each group, the Jacobian of that prox times
+the step sizes, and its convex conjugate. Given the loss's negative gradient, it also gives each
+entry a violation score, which is above 1 if zero is not optimal for that entry.
+
+References
+----------
+Zhang, "Efficient Hessian based algorithms for solving sparse group Lasso and multiple graphical
+Lasso problems", PhD thesis, 2019, equation (1.4), Proposition 3.1 and Theorem 3.4.
+
+Yuan, "Simultaneous model for clustering and intra-group feature selection", PhD thesis,
+2019, Propositions 12, 13 and 15.
 """
 
 from dataclasses import dataclass
@@ -14,8 +26,8 @@ from distsolve._linalg.grouping import Grouping, Indices, Jacobian
 from storage.machine.jit import kernel
 
 TINY = np.finfo(float).tiny
-# A feature whose pull is this near its own threshold shares its group's claim to be looked at.
-NEARLY = 0.8
+# A feature whose gradient reaches this fraction of the l1 threshold takes its group's score.
+NEAR_THRESHOLD = 0.8
 
 
 @dataclass(frozen=True)
@@ -37,32 +49,35 @@ class SparseGroups:
         return float(self.l1 * np.abs(w).sum() + self.radii @ np.sqrt(self.groups.sums(w * w)))
 
     def prox(self, v: Doubles, steps: Doubles) -> Doubles:
-        soft = soft_threshold(v, self.l1 * self.groups.spread(steps))
+        soft = soft_threshold(v, self.l1 * self.groups.repeat(steps))
         lengths = np.sqrt(self.groups.sums(soft * soft))
         kept = np.maximum(lengths - steps * self.radii, 0.0) / np.maximum(lengths, TINY)
-        return soft * self.groups.spread(kept) + 0.0
+        return soft * self.groups.repeat(kept) + 0.0
 
     def jacobian(self, w: Doubles, steps: Doubles) -> Jacobian:
-        """Where the prox gave w."""
+        """The Jacobian at the point whose prox is w."""
         lengths = np.sqrt(self.groups.sums(w * w))
         kept = lengths / np.maximum(lengths + steps * self.radii, TINY)
         return Jacobian.of(self.groups, w, steps, steps * kept)
 
-    def conjugate(self, pull: Doubles) -> tuple[float, float]:
-        """The share of the pull that is feasible, and the conjugate's value there."""
-        return 1 / max(float(self.gauges(pull).max()), 1.0), 0.0
+    def conjugate(self, negative_gradient: Doubles) -> tuple[float, float]:
+        """The scaling that makes the argument dual feasible, and the conjugate's value there."""
+        return 1 / max(float(self.dual_norms(negative_gradient).max()), 1.0), 0.0
 
-    def claims(self, pull: Doubles, w: Doubles) -> Doubles:
-        """For each entry, a number that is above 1 if the pull would move it from zero."""
-        gauges, sizes = self.groups.spread(self.gauges(pull)), np.abs(pull)
+    def violation_scores(self, negative_gradient: Doubles, w: Doubles) -> Doubles:
+        """The group's dual norm, or less for an entry that is well below the l1 threshold."""
+        norms, sizes = (
+            self.groups.repeat(self.dual_norms(negative_gradient)),
+            np.abs(negative_gradient),
+        )
         return np.where(
-            sizes >= NEARLY * self.l1, gauges, np.minimum(gauges, sizes / (self.l1 or 1))
+            sizes >= NEAR_THRESHOLD * self.l1, norms, np.minimum(norms, sizes / (self.l1 or 1))
         )
 
-    def gauges(self, pull: Doubles) -> Doubles:
-        """Each group's dual norm: the multiple of the penalty that just holds it at zero."""
+    def dual_norms(self, negative_gradient: Doubles) -> Doubles:
+        """Each group's dual norm: the least multiple of the penalty that makes zero optimal."""
         out = np.empty(len(self.radii))
-        _gauges(np.abs(pull), self.groups.starts, self.l1, self.radii, out)
+        _dual_norms(np.abs(negative_gradient), self.groups.starts, self.l1, self.radii, out)
         return out
 
 
@@ -83,43 +98,45 @@ class ExclusiveGroups:
         return float((self.groups.sums(self.weights * np.abs(w)) ** 2).sum())
 
     def prox(self, v: Doubles, steps: Doubles) -> Doubles:
-        weights, levels = self.weights * self.groups.spread(np.sqrt(steps)), np.empty(len(steps))
+        weights, levels = self.weights * self.groups.repeat(np.sqrt(steps)), np.empty(len(steps))
         exclusive_levels(v, weights, self.groups.starts, 1.0, levels)
-        return soft_threshold(v, self.groups.spread(levels) * weights)
+        return soft_threshold(v, self.groups.repeat(levels) * weights)
 
     def jacobian(self, w: Doubles, steps: Doubles) -> Jacobian:
-        """Where the prox gave w."""
+        """The Jacobian at the point whose prox is w."""
         signs = np.sign(w) * self.weights
         along = steps / (1 + 2 * steps * self.groups.sums(signs * signs))
         return Jacobian.of(self.groups, signs, along, steps)
 
-    def conjugate(self, pull: Doubles) -> tuple[float, float]:
-        """The share of the pull that is feasible, and the conjugate's value there."""
-        return 1.0, float((self.groups.maxima(np.abs(pull) / self.weights) ** 2).sum()) / 4
+    def conjugate(self, negative_gradient: Doubles) -> tuple[float, float]:
+        """The scaling that makes the argument dual feasible, and the conjugate's value there."""
+        return 1.0, float(
+            (self.groups.maxima(np.abs(negative_gradient) / self.weights) ** 2).sum()
+        ) / 4
 
-    def claims(self, pull: Doubles, w: Doubles) -> Doubles:
-        """For each entry, a number that is above 1 if the pull would move it from zero.
+    def violation_scores(self, negative_gradient: Doubles, w: Doubles) -> Doubles:
+        """Each entry's weighted gradient over its group's threshold, 2 ‖weights_g ∘ w_g‖₁.
 
-        Any pull would, in a group that is all zero. The strongest are taken to claim twice enough.
+        That is 0 in a group that is all zero, so it is raised until no score is above 2.
         """
-        sizes = np.abs(pull) / self.weights
+        sizes = np.abs(negative_gradient) / self.weights
         levels = 2 * self.groups.sums(self.weights * np.abs(w))
         levels = np.maximum(levels, self.groups.maxima(sizes) / 2)
-        return sizes / self.groups.spread(np.maximum(levels, TINY))
+        return sizes / self.groups.repeat(np.maximum(levels, TINY))
 
 
 Penalty = SparseGroups | ExclusiveGroups
 
 
 @kernel
-def _gauges(sizes: Doubles, starts: Indices, l1: float, radii: Doubles, out: Doubles) -> None:
-    """The root t of ‖(sizes − t l1)₊‖ − t radius, which is convex, so Newton's steps rise."""
+def _dual_norms(sizes: Doubles, starts: Indices, l1: float, radii: Doubles, out: Doubles) -> None:
+    """The root t of ‖(sizes − t l1)₊‖ − t radius, by Newton's method, which rises to it."""
     for g in range(len(radii)):
-        own = sizes[starts[g] : starts[g + 1]]
-        t = own.max() / (l1 + radii[g])
+        group = sizes[starts[g] : starts[g + 1]]
+        t = group.max() / (l1 + radii[g])
         while radii[g] > 0:
             total = squares = 0.0
-            for size in own:
+            for size in group:
                 excess = max(size - t * l1, 0.0)
                 total, squares = total + excess, squares + excess * excess
             length = np.sqrt(squares)

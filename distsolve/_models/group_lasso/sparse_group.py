@@ -26,10 +26,11 @@ class SparseGroupLasso(RegressorMixin, SparseModel):
         Each feature's group, or for each group a list of its features. Groups need not be
         consecutive, but every feature is in exactly one. By default each is a group of its own.
     alpha : float, default 0.1
-        Positive.
+        The weight of the penalty. It must be positive.
     l1_ratio : float, default 0.5
         1 gives the lasso, and 0 the group lasso.
     fit_intercept : bool, default True
+        Whether to fit b, which is not penalised. Otherwise it is 0.
     tol : float, default 1e-6
         The relative duality gap to reach.
     max_iter : int, optional
@@ -37,21 +38,37 @@ class SparseGroupLasso(RegressorMixin, SparseModel):
     warm_start : bool, default False
         Start from the last fit's coefficients.
     memory_limit : int or str, optional
-        The most resident memory, such as ``"1GB"``. It must hold the active columns.
+        The most resident memory, such as ``"1GB"``. The columns of the features with nonzero
+        coefficients must fit in it.
 
     Attributes
     ----------
     coef_ : (d,) array
-        With exact zeros.
+        The coefficients w, with exact zeros.
     intercept_ : float
-    objective_, gap_, converged_
-        The objective, its relative duality gap, and whether that is within `tol`.
-    n_iter_, n_features_in_, feature_names_in_
+        The intercept b.
+    objective_ : float
+        The objective at the fitted coefficients.
+    gap_ : float
+        Its relative duality gap.
+    converged_ : bool
+        Whether `gap_` is within `tol`.
+    n_iter_ : int
+        The number of Newton steps, or 1 if none was needed.
+    n_features_in_ : int
+        The number of features, d.
+    feature_names_in_ : (d,) array
+        The features' names, if X had any.
 
     Warns
     -----
     ConvergenceWarning
         If the gap is still above `tol` at the end.
+
+    References
+    ----------
+    Zhang, "Efficient Hessian based algorithms for solving sparse group Lasso and multiple graphical
+    Lasso problems", PhD thesis, 2019, problem (1.3) and Algorithm 2.
 
     Examples
     --------
@@ -81,8 +98,18 @@ class SparseGroupLasso(RegressorMixin, SparseModel):
         self.l1_ratio = l1_ratio
 
     def predict(self, X: Any) -> Doubles:
-        """Xw + b, for any X that `fit` takes."""
-        return self._decide(X)
+        """Predict the targets, as Xw + b.
+
+        Parameters
+        ----------
+        X : (m, d) NumPy, SciPy sparse, zarr or dask array, data frame, or path
+            The features.
+
+        Returns
+        -------
+        (m,) array
+        """
+        return self._linear_predictor(X)
 
     def _penalty(self, count: int) -> tuple[Indices, SparseGroups]:
         ratio = self.l1_ratio
@@ -90,10 +117,12 @@ class SparseGroupLasso(RegressorMixin, SparseModel):
             raise InputError(f"l1_ratio must be a number from 0 to 1, not {ratio!r}")
         order, groups = sorted_groups(range(count) if self.groups is None else self.groups, count)
         if ratio == 1:
-            # Groups then mean nothing, and single features make sharper claims and steps.
+            # The penalty then ignores groups, and single features get their own scores and σ.
             order, groups = sorted_groups(range(count), count)
         return order, SparseGroups(groups, float(ratio), (1 - float(ratio)) * np.sqrt(groups.sizes))
 
-    def _first_alpha(self, objective: Objective, pull: Doubles, dual: Doubles) -> float:
+    def _first_alpha(
+        self, objective: Objective, negative_gradient: Doubles, dual: Doubles
+    ) -> float:
         assert isinstance(objective.penalty, SparseGroups)
-        return float(objective.penalty.gauges(pull).max()) / len(dual)
+        return float(objective.penalty.dual_norms(negative_gradient).max()) / len(dual)

@@ -3,6 +3,11 @@
 Its cost follows the number r of those rows, and not the width of the design: that is second-order
 sparsity. With m samples, it is solved in r dimensions by Woodbury's identity, in m by Cholesky's
 method, or by conjugate gradients if both are large.
+
+References
+----------
+Zhang, "Efficient Hessian based algorithms for solving sparse group Lasso and multiple graphical
+Lasso problems", PhD thesis, 2019, section 3.2.3 and equation (3.24).
 """
 
 from typing import Any
@@ -19,7 +24,7 @@ from distsolve._linalg.grouping import Jacobian
 CG_COST = 30_000
 FORCING, MOST_CG_STEPS = 1e-2, 1000
 # A factorisation holds about this many square matrices.
-SQUARES = 4
+FACTORISATION_MATRICES = 4
 
 
 def solve_system(
@@ -33,12 +38,15 @@ def solve_system(
         rows.multiply(scales).tocsr() if sparse.issparse(rows) else np.multiply(rows, scales, rows)
     )
     order, entries = min(r, m), rows.size
-    if order**3 / 3 + order * entries < CG_COST * entries and SQUARES * 8 * order**2 < spare_bytes:
+    if (
+        order**3 / 3 + order * entries < CG_COST * entries
+        and FACTORISATION_MATRICES * 8 * order**2 < spare_bytes
+    ):
         try:
             return scales * (woodbury if r < m else cholesky)(rows, jacobian, scales * rhs), 0
         except linalg.LinAlgError:
-            pass  # Rounding has hidden the identity beside a huge σ.
-    solution, steps = iterate(rows, jacobian, scales * rhs)
+            pass  # At a huge σ, rounding has made the matrix indefinite.
+    solution, steps = conjugate_gradients(rows, jacobian, scales * rhs)
     return scales * solution, steps
 
 
@@ -51,14 +59,14 @@ def woodbury(rows: Any, jacobian: Jacobian, rhs: Doubles) -> Doubles:
 
 def cholesky(rows: Any, jacobian: Jacobian, rhs: Doubles) -> Doubles:
     if sparse.issparse(rows):
-        across = sparse.diags_array(jacobian.groups.spread(jacobian.across))
+        across = sparse.diags_array(jacobian.groups.repeat(jacobian.across))
         parts, extra = jacobian.axes @ rows, sparse.diags_array(jacobian.along - jacobian.across)
         return _solve_plus_identity(_dense(rows.T @ across @ rows + parts.T @ extra @ parts), rhs)
     half = jacobian.root() @ rows
     return _solve_plus_identity(half.T @ half, rhs)
 
 
-def iterate(rows: Any, jacobian: Jacobian, rhs: Doubles) -> tuple[Doubles, int]:
+def conjugate_gradients(rows: Any, jacobian: Jacobian, rhs: Doubles) -> tuple[Doubles, int]:
     if sparse.issparse(rows):
         diagonal = 1 + rows.power(2).T @ jacobian.diagonal
     else:
@@ -76,6 +84,6 @@ def _dense(matrix: Any) -> Doubles:
 
 def _solve_plus_identity(matrix: Doubles, rhs: Doubles) -> Doubles:
     matrix[np.diag_indices_from(matrix)] += 1
-    # NumPy's own LAPACK, since SciPy's has a second pool of threads that would fight with it.
+    # NumPy's own LAPACK, since SciPy's has a second pool of threads that would compete with it.
     lower = np.linalg.cholesky(matrix)
     return linalg.cho_solve((lower.T, False), rhs, check_finite=False)

@@ -1,91 +1,92 @@
-"""Solving on a few features, checking all the others, and taking in those that want to move."""
+"""The working set: the features that the solver optimises over, with their columns in memory."""
 
-from dataclasses import dataclass, replace
+import math
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from distsolve._kernels.vectors import Doubles
 from distsolve._linalg.grouping import Indices
-from distsolve._linalg.proximal_point import Bounds, Schedule, proximal_point
-from distsolve._models.group_lasso.columns import ActiveColumns
-from distsolve._models.group_lasso.dual import DualNewton, Objective
+from distsolve._models.group_lasso.designs import Design
+from storage.machine.budget import refusal, spare_bytes
 
-# With about as many features in use as samples, Newton crosses kinks a few at a time, so σ must
-# rise slowly. Before that, rounds take a step or two. Letting φ rise only costs steps here.
-SCHEDULE = Schedule(
-    growth=2.0, easy_growth=10.0, easy_steps=3, greatest_sigma=1e11, looseness=1.0, monotone=True
-)
-FIRST_SIGMA = 1.0
-# The features held are this many, or this multiple of those in use.
-FEWEST, AMPLE = 800, 2.0
-# A feature that comes in late meets a σ that is too large for it. So all are checked after every
-# round that took some in, and otherwise after this many.
-QUIET_ROUNDS = 3
-# The held features are solved to this share of the tolerance.
-FINELY = 0.3
-# Only rounding keeps the gap from improving for this many checks that find no new feature.
-MOST_IDLE_CHECKS = 8
+# Sparse columns are stored dense if that takes at most this many numbers for each stored one.
+DENSE_ENOUGH = 10
+# Copies of a column: the working set, a Newton step's support, and two products with its Jacobian.
+COPIES = 4
+# Vectors with a number for each feature or each sample, counting the penalty's and NumPy's own.
+VECTORS = 25
 
 
-@dataclass(frozen=True)
-class Solution:
-    """Coefficients in the penalty's order. The bounds are for the summed loss."""
+class WorkingSet:
+    """Feature k is the design's column ``order[k]``. With an intercept, dense ones are centred.
 
-    coefficients: Doubles
-    intercept: float
-    bounds: Bounds
-    steps: int
+    `rows` has one row for each of `features`, and then a row of ones for any intercept.
+    """
 
+    def __init__(self, design: Design, order: Indices, intercept: bool, limit: int | None) -> None:
+        self._design, self._order, self._intercept, self._limit = design, order, intercept, limit
+        self.features: Indices = np.empty(0, np.int64)
+        self.rows: Any = np.empty((0, design.shape[0]))
+        self._means: Doubles = np.empty(0)
+        self._spare = math.inf
+        if limit:
+            self._spare = (
+                spare_bytes(limit) - design.reading_bytes - 8 * VECTORS * sum(design.shape)
+            )
+            self.check_capacity(1)
 
-def solve(
-    objective: Objective,
-    active: ActiveColumns,
-    w: Doubles,
-    damped: bool,
-    tol: float,
-    most_steps: int,
-) -> Solution:
-    """Start from w, and go on until the gap on all the features is within `tol`."""
-    if not np.isin(used := np.flatnonzero(w), active.members).all():
-        active.check_room(len(used))
-        active.hold(used)
-    fit = objective.fit(w, active.predict(w))
-    sigma, steps, best, idle, exhausted = FIRST_SIGMA, 0, np.inf, 0, False
-    while True:
-        pull = active.pull(fit.dual)
-        bounds = objective.bounds(fit, pull)
-        if bounds.gap <= tol or steps >= most_steps or idle == MOST_IDLE_CHECKS:
-            break
-        claims, used = objective.penalty.claims(pull, w), np.flatnonzero(w)
-        quiet = bool(np.isin(np.flatnonzero(claims > 1), active.members).all())
-        best, idle = (bounds.gap, 0) if bounds.gap < best else (best, idle + quiet)
-        if not (quiet and len(active.members)):
-            # Early rounds use more features than the solution does, so only a late one can say.
-            active.check_room(min(len(used) + len(used) // 10 + 1, len(w)) * exhausted)
-            active.hold(_strongest(claims, used, active.room))
+    @property
+    def capacity(self) -> float:
+        """The most columns that fit within the memory limit."""
+        return self._spare / (8 * COPIES * self._design.shape[0])
 
-        members = active.members
-        part = replace(objective, penalty=objective.penalty.select(members))
-        start = replace(fit, coefficients=w[members])
-        inner = DualNewton(part, active.rows, start, damped, active.spare_bytes)
-        rounds = np.inf if len(members) == len(w) else QUIET_ROUNDS if quiet else 1
-        limits = FINELY * tol, most_steps - steps, rounds
-        outcome = proximal_point(inner, bounds, sigma, SCHEDULE, *limits)
-        sigma, steps, exhausted = outcome.sigma, steps + outcome.steps, outcome.bounds.gap <= tol
-        w = np.zeros(len(w))
-        w[members] = inner.fit.coefficients
-        fit = replace(inner.fit, coefficients=w)
-        del inner
-    shift = float((fit.predictions - active.predict(w)).mean()) - active.offset(w)
-    return Solution(w, shift if objective.intercept else 0.0, bounds, steps)
+    @property
+    def spare_bytes(self) -> float:
+        """The memory that is left for a factorisation."""
+        return self._spare - 8 * 2 * self.rows.size
 
+    def check_capacity(self, count: int) -> None:
+        if self._limit and count > self.capacity:
+            shortfall = 8 * COPIES * self._design.shape[0] * count - self._spare
+            raise refusal(self._limit, shortfall, f"holding {count:,} active column(s)")
 
-def _strongest(claims: Doubles, used: Indices, room: float) -> Indices:
-    """The features in use and those with the strongest claims, with all that tie if they fit."""
-    ranks = claims.copy()
-    ranks[used] = np.inf
-    count = int(min(max(FEWEST, AMPLE * len(used)), len(ranks), room))
-    chosen = np.argpartition(-ranks, count - 1)[:count]
-    cutoff = ranks[chosen].min()
-    tied = np.flatnonzero(ranks >= cutoff)
-    return tied if cutoff > 1 and len(tied) <= room else np.sort(chosen)
+    def negative_gradient(self, dual: Doubles) -> Doubles:
+        """−Xᵀ dual, for all the features. It takes one pass over the design."""
+        if len(self.features) == len(self._order):
+            return -(self.rows @ dual)[: len(self._order)]
+        return -self._design.correlate(dual)[self._order]
+
+    def load(self, features: Indices) -> None:
+        """Make these sorted features the working set, reading only the columns that it lacks."""
+        m, is_sparse = self._design.shape[0], self._design.is_sparse
+        # Sparse columns are cheap to fetch again, and may change between sparse and dense storage.
+        known = np.isin(features, self.features) & (not is_sparse)
+        fresh: Any = self._design.gather(self._order[features[~known]])
+        ones = np.ones((int(self._intercept), m))
+        if is_sparse:
+            if m * len(features) > DENSE_ENOUGH * fresh.nnz:
+                self.rows = sparse.csr_array(sparse.vstack([fresh, sparse.csr_array(ones)]))
+                self.features, self._means = features, np.zeros(len(features))
+                return
+            fresh = fresh.toarray()
+        rows, means = np.empty((len(features) + len(ones), m)), np.empty(len(features))
+        means[~known] = fresh.mean(axis=1) * self._intercept
+        fresh -= means[~known, None]
+        rows[np.flatnonzero(~known)], rows[len(features) :] = fresh, ones
+        del fresh
+        if known.any():
+            places = self.features.searchsorted(features[known])
+            rows[np.flatnonzero(known)], means[known] = self.rows[places], self._means[places]
+        self.features, self.rows, self._means = features, rows, means
+
+    def predict(self, w: Doubles) -> Doubles:
+        """Xw, less `offset`. The working set must include the support of w."""
+        return self.rows.T @ np.append(
+            w[self.features], np.zeros(self.rows.shape[0] - len(self.features))
+        )
+
+    def offset(self, w: Doubles) -> float:
+        """What centring the columns has subtracted from every prediction."""
+        return float(self._means @ w[self.features])

@@ -1,4 +1,4 @@
-"""The estimator."""
+"""The k-means relaxation as a scikit-learn estimator."""
 
 import math
 import sys
@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from distsolve._estimators.base import TableReader
 from distsolve._linalg.grouping import Indices
-from distsolve._models.kmeans_sdp.rounding import nearest, power_of_two
+from distsolve._models.kmeans_sdp.rounding import length_unit, nearest
 from distsolve._models.kmeans_sdp.solver import solve
 from distsolve._results.result import ClusterCountWarning, ConvergenceWarning
 from distsolve._runtime.arguments import check_count
@@ -19,7 +19,7 @@ from storage.arrays.runs import point_runs
 from storage.errors import InputError
 from storage.machine.capacity import allowed_memory
 
-# At this size the default work buys 300 steps, in two minutes and 3 GB.
+# At this size the default limit on work allows 300 steps, in two minutes and 3 GB.
 MOST_POINTS = 4000
 # Measured at MOST_POINTS: ADMM's peak memory for each pair, and one core's time for a step.
 PAIR_BYTES, PAIR_SECONDS = 190, 3e-8
@@ -32,8 +32,9 @@ class KMeansSDP(ClusterMixin, TableReader):
 
     Parameters
     ----------
-    n_clusters : int
-    tol : float
+    n_clusters : int, default 2
+        The number of clusters, k.
+    tol : float, default 1e-6
         The relative duality gap to reach in the relaxation.
     max_iter : int, optional
         The most ADMM steps. By default 10,000, and fewer where steps are costly, so that a fit
@@ -42,20 +43,26 @@ class KMeansSDP(ClusterMixin, TableReader):
     Attributes
     ----------
     labels_ : (n,) array
-        From 0, in order of first appearance.
+        Each point's cluster, numbered from 0 in order of first appearance.
     cluster_centers_ : (n_clusters, d) array
         The clusters' means.
     inertia_ : float
         The sum of squared distances from the points to their clusters' means.
     lower_bound_ : float
         No partition into `n_clusters` has less inertia. It holds even if the fit stopped early.
-    objective_, gap_ : float
-        The relaxation's value at a feasible matrix, and ``1 - lower_bound_ / objective_``.
+    objective_ : float
+        The relaxation's value at a feasible matrix.
+    gap_ : float
+        The relative duality gap, ``1 - lower_bound_ / objective_``.
     converged_ : bool
         Whether `gap_` is within `tol`. The labels are proven optimal only if `inertia_` is also
         at the bound.
     n_iter_ : int
         ADMM's steps, or 1 if none was needed.
+
+    References
+    ----------
+    Peng and Wei, "Approximating k-means-type clustering via semidefinite programming", 2007.
 
     Examples
     --------
@@ -71,14 +78,26 @@ class KMeansSDP(ClusterMixin, TableReader):
         self.n_clusters, self.tol, self.max_iter = n_clusters, tol, max_iter
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Cluster the rows of X, which is an array, a data frame or a path. y is ignored."""
+        """Cluster the rows of X.
+
+        Parameters
+        ----------
+        X : (n, d) array, data frame or path
+            The points.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self
+        """
         k, options = check_count("n_clusters", self.n_clusters), self._options()
         table = self._read(X, reset=True)
         _check_size(table.shape[0])
         if k > table.shape[0]:
             raise InputError(f"n_clusters={k} is more than the points: n_samples={table.shape[0]}")
         points = table.read_all()
-        unit, varies = power_of_two(points), (points != points[0]).any(axis=0)
+        unit, varies = length_unit(points), (points != points[0]).any(axis=0)
         scaled = np.where(varies, points, 0.0) / unit
         found, bounds, steps = solve(scaled, k, options.tol, options.max_iter)
         if found.inertia * unit * unit == math.inf:
@@ -106,7 +125,17 @@ class KMeansSDP(ClusterMixin, TableReader):
         return self
 
     def predict(self, X: Any) -> Indices:
-        """The label of the nearest centre to each row of X."""
+        """The label of the nearest centre to each row of X.
+
+        Parameters
+        ----------
+        X : (n, d) array, data frame or path
+            The points.
+
+        Returns
+        -------
+        (n,) array
+        """
         check_is_fitted(self)
         table = self._read(X, reset=False)
         runs = point_runs(table)

@@ -4,8 +4,18 @@ With C holding half the squared distances, it is
 
     minimise ⟨C, Z⟩  over  Z ⪰ 0,  Z1 = 1,  trace Z = k,  Z ≥ 0.
 
-A partition is the Z with 1 / size on each cluster's block, and ⟨C, Z⟩ is then its inertia.
-N ≥ 0 is the multiplier of Z ≥ 0.
+A partition is the Z with 1 / size for each pair in one cluster, and 0 elsewhere. ⟨C, Z⟩ is then its
+inertia. N ≥ 0 is the multiplier of Z ≥ 0.
+
+References
+----------
+Peng and Wei, "Approximating k-means-type clustering via semidefinite programming", 2007.
+
+Yuan, "Simultaneous model for clustering and intra-group feature selection", PhD thesis,
+2019, problem (A.8), whose cost matrix must hold squared distances.
+
+Iguchi, Mixon, Peterson and Villar, "Probably certifiably correct k-means clustering", 2017, for the
+dual certificate of a partition.
 """
 
 import math
@@ -21,12 +31,12 @@ from distsolve._models.kmeans_sdp.spectrum import deflated
 
 EPSILON = float(np.finfo(float).eps)
 # Some optimal N has C − N below the optimum everywhere. So capping C at a multiple of a
-# partition's inertia changes no optimum, and far clusters cannot drown near ones in rounding.
+# partition's inertia changes no optimum, and large costs cannot hide small ones in rounding.
 CAP = 4.0
 # Each pass halves the error in the row sums, so this many leave only rounding.
 BALANCING_PASSES = 60
-# Any number of passes gives a valid lift. Each makes it smaller.
-LIFTING_PASSES = 3
+# Any number of passes gives a valid rank-one correction. Each makes it smaller.
+CORRECTION_PASSES = 3
 
 
 class Relaxation:
@@ -36,13 +46,13 @@ class Relaxation:
         self.k, self.n, self._width = k, len(points), points.shape[1]
         self._uncapped = cdist(points, points, "sqeuclidean") / 2
         self._cap = CAP * inertia
-        self.costs, self._islands = np.minimum(self._uncapped, self._cap), np.zeros(self.n, int)
-        # No optimal Z joins groups of points that only capped costs lie between.
+        self.costs, self._components = np.minimum(self._uncapped, self._cap), np.zeros(self.n, int)
+        # No optimal Z links two components of the graph of costs below the cap.
         if self.costs.max() == self._cap:
-            self._islands = connected_components(self.costs < self._cap, directed=False)[1]
+            self._components = connected_components(self.costs < self._cap, directed=False)[1]
 
     def lower_bound(self, multiplier: Doubles) -> float:
-        """A bound that holds for any symmetric N, good or bad.
+        """A bound that holds for any symmetric N, however far from optimal.
 
         For M ≤ C, ⟨C, Z⟩ ≥ ⟨M, Z⟩. A feasible Z is 11ᵀ/n plus a matrix orthogonal to 1, with trace
         k − 1 and eigenvalues in [0, 1]. So M's k − 1 least eigenvalues there bound the rest.
@@ -56,18 +66,18 @@ class Relaxation:
         return max(float(bound) * (1 - (self._width + 4) * EPSILON), 0.0)
 
     def upper_bound(self, matrix: Doubles) -> float:
-        """The value at a feasible matrix near this one, which lacks only Z ≥ 0."""
+        """The value at a feasible matrix near this one, which may violate only Z ≥ 0."""
         return float(np.vdot(self._uncapped, self.feasible(matrix)))
 
     def feasible(self, matrix: Doubles) -> Doubles:
-        """Every step keeps the matrix semidefinite, and keeps what the steps before it gained."""
+        """Restore Z ≥ 0, Z1 = 1 and the trace in turn. Each step keeps Z ⪰ 0 and those before."""
         # Adding uuᵀ fills the negative entries if uᵢuⱼ covers each.
-        lack = np.maximum(-matrix, 0)
-        lift = np.sqrt(lack.max(axis=1)) + EPSILON
-        for _ in range(LIFTING_PASSES):
-            lift = np.sqrt(lift * (lack / lift).max(axis=1)) + EPSILON
-        matrix = np.maximum(matrix + np.outer(lift, lift), 0)
-        matrix *= self._islands[:, None] == self._islands
+        violation = np.maximum(-matrix, 0)
+        u = np.sqrt(violation.max(axis=1)) + EPSILON
+        for _ in range(CORRECTION_PASSES):
+            u = np.sqrt(u * (violation / u).max(axis=1)) + EPSILON
+        matrix = np.maximum(matrix + np.outer(u, u), 0)
+        matrix *= self._components[:, None] == self._components
         scales = np.ones(self.n)
         for _ in range(BALANCING_PASSES):
             sums = scales * (matrix @ scales)
@@ -75,9 +85,9 @@ class Relaxation:
                 break
             scales /= np.sqrt(sums)
         matrix *= np.outer(scales, scales)
-        # The trace is mended by mixing in the finest partition, or the coarsest.
+        # The trace is corrected by mixing in the finest partition, or the coarsest.
         trace = float(matrix.trace())
-        other = np.eye(self.n) if trace < self.k else partition_matrix(self._islands)
+        other = np.eye(self.n) if trace < self.k else partition_matrix(self._components)
         span = other.trace() - trace
         share = min((self.k - trace) / span, 1.0) if span else 0.0
         return (1 - share) * matrix + share * other
@@ -85,8 +95,9 @@ class Relaxation:
     def partition_multiplier(self, labels: Indices) -> Doubles:
         """The N of Iguchi, Mixon, Peterson and Villar, which often proves a partition optimal.
 
-        Given the trace's multiplier, optimality fixes the row sums of each block of N. The
-        multiplier is the greatest up to the cap that leaves none negative. Blocks have rank one.
+        Given the trace's multiplier, optimality fixes the row sums of N's submatrix for each pair
+        of clusters. That multiplier is taken as the greatest, up to the cap, that leaves no sum
+        negative. Each submatrix has rank one.
         """
         members, rows = np.eye(self.k)[labels], np.arange(self.n)
         sizes = members.sum(axis=0)
@@ -99,8 +110,8 @@ class Relaxation:
         sums = np.maximum(margins - np.clip(greatest, 0, self._cap) * rates, 0) * sizes
         totals = members.T @ sums
         sums /= np.sqrt(np.where(totals > 0, totals, 1.0))[labels]
-        spread = sums[:, labels]
-        return spread * spread.T
+        factors = sums[:, labels]
+        return factors * factors.T
 
 
 def partition_matrix(labels: Indices) -> Doubles:

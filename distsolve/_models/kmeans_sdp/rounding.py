@@ -11,12 +11,13 @@ from threadpoolctl import threadpool_limits
 
 from distsolve._kernels.vectors import Doubles
 from distsolve._linalg.grouping import Indices
+from distsolve._solvers.units import power_of_two
 
 STARTS = 10
 # scikit-learn's distances come from inner products, so it misses detail below about this share of
-# the scatter. Cutting out empty space brings it back.
+# the scatter. Shortening the wide gaps between points restores that detail.
 RESOLUTION = 1e-6
-# In roots of a partition's inertia. No better partition has a cluster that spans such a gap.
+# In units of √inertia. No better partition has a cluster that spans such a gap.
 WIDEST_GAP = 4.0
 
 
@@ -30,7 +31,7 @@ def partition(points: Doubles, labels: Indices) -> Partition:
     """The labels are numbered by first appearance."""
     _, firsts, labels = np.unique(labels, return_index=True, return_inverse=True)
     labels, anchors = np.argsort(np.argsort(firsts))[labels], points[np.sort(firsts)]
-    # Measured from a member, a tight cluster loses nothing by lying far away.
+    # Measured from a member, a tight cluster far from the origin loses no precision.
     offsets, shifts = points - anchors[labels], np.zeros_like(anchors)
     np.add.at(shifts, labels, offsets)
     shifts /= np.bincount(labels)[:, None]
@@ -38,7 +39,7 @@ def partition(points: Doubles, labels: Indices) -> Partition:
 
 
 def first_partition(points: Doubles, k: int) -> Partition:
-    """Lloyd's method, tried again for as long as that shows the clusters on a finer scale."""
+    """Lloyd's method, repeated while the inertia falls below the resolution of the last run."""
     best = partition(points, np.zeros(len(points), int))
     while True:
         before, best = best.inertia, rounded(points, k, best)
@@ -47,17 +48,18 @@ def first_partition(points: Doubles, k: int) -> Partition:
 
 
 def rounded(points: Doubles, k: int, best: Partition, matrix: Doubles | None = None) -> Partition:
-    """k-means on the points that the matrix denoises, then Lloyd's method, if that beats `best`.
+    """Run k-means on the denoised points ZX, then Lloyd's method on X, where Z is `matrix`.
 
+    Returns the result if it has less inertia than `best`, and otherwise `best`.
     At least k of the points are distinct.
     """
-    view = _narrowed(points, WIDEST_GAP * best.inertia**0.5)
-    denoised = view if matrix is None else matrix @ view
+    compact = _shorten_gaps(points, WIDEST_GAP * best.inertia**0.5)
+    denoised = compact if matrix is None else matrix @ compact
     # Threads would add up the centres in no fixed order.
     with warnings.catch_warnings(), threadpool_limits(1, "openmp"):
         warnings.simplefilter("ignore", ConvergenceWarning)
         start = KMeans(k, n_init=STARTS, tol=0, random_state=0).fit(denoised).cluster_centers_
-        found = partition(points, KMeans(k, init=start, tol=0).fit(view).labels_)
+        found = partition(points, KMeans(k, init=start, tol=0).fit(compact).labels_)
     # Points that scikit-learn cannot tell apart may leave clusters empty.
     while len(found.centres) < k:
         found.labels[abs(points - found.centres[found.labels]).max(axis=1).argmax()] = k
@@ -65,19 +67,20 @@ def rounded(points: Doubles, k: int, best: Partition, matrix: Doubles | None = N
     return found if found.inertia < best.inertia or len(best.centres) < k else best
 
 
-def _narrowed(points: Doubles, widest: float) -> Doubles:
-    """The points with each coordinate's empty stretches cut to this width, and starting at 0."""
-    order, view = np.argsort(points, axis=0), np.zeros_like(points)
+def _shorten_gaps(points: Doubles, widest: float) -> Doubles:
+    """The points with each coordinate's gaps shortened to this width, and starting at 0."""
+    order, compact = np.argsort(points, axis=0), np.zeros_like(points)
     gaps = np.diff(np.take_along_axis(points, order, axis=0), axis=0)
-    np.put_along_axis(view, order[1:], np.minimum(gaps, widest).cumsum(axis=0), axis=0)
-    return view
+    np.put_along_axis(compact, order[1:], np.minimum(gaps, widest).cumsum(axis=0), axis=0)
+    return compact
 
 
 def nearest(points: Doubles, centres: Doubles) -> Indices:
-    unit = power_of_two(centres)
+    unit = length_unit(centres)
     return cdist(points / unit, centres / unit, "sqeuclidean").argmin(axis=1)
 
 
-def power_of_two(points: Doubles) -> float:
-    """A unit near the points' extent. Dividing by it is exact, and keeps their squares in range."""
-    return float(np.ldexp(1.0, np.frexp(np.ptp(points / 2, axis=0).max())[1]))
+def length_unit(points: Doubles) -> float:
+    """A power of two near the points' extent. Division by it is exact, and bounds the squares."""
+    # Halved first, since the extent itself may overflow.
+    return 2 * power_of_two(np.ptp(points / 2, axis=0).max())

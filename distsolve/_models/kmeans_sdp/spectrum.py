@@ -1,14 +1,27 @@
-"""Projection onto {Z ⪰ 0, Z1 = 1, trace Z = k}, from a few eigenpairs orthogonal to 1."""
+"""Projection onto {Z ⪰ 0, Z1 = 1, trace Z = k}, from a few eigenpairs orthogonal to 1.
+
+If the matrix has the eigenpairs (λ, v) on the complement of 1, its projection is
+
+    11ᵀ / n + Σ max(λ − θ, 0) vvᵀ,    where θ makes the trace k.
+
+Only the leading pairs count, so LOBPCG refines those of the previous projection: each iteration is
+a Rayleigh–Ritz step on the current vectors, their images and the previous vectors.
+
+References
+----------
+Knyazev, "Toward the optimal preconditioned eigensolver: locally optimal block preconditioned
+conjugate gradient method", 2001.
+"""
 
 import numpy as np
 
 from distsolve._kernels.vectors import Doubles
 
-# Eigenvectors followed beyond those in use, so that one that is about to enter is seen.
+# Eigenvectors tracked beyond the rank, so that one that is about to enter is seen.
 SPARE = 4
-# Iterating on a block pays only while it is this small a share of the matrix.
-BLOCK_SHARE = 1 / 8
-# The next projection goes on from here, so one need not be finished.
+# LOBPCG is faster than a full decomposition only for up to this share of the eigenvectors.
+LOBPCG_SHARE = 1 / 8
+# The next projection continues from the same vectors, so LOBPCG need not converge in one.
 MOST_REFINEMENTS = 8
 # A full decomposition takes as long as about this many products of such matrices.
 DENSE_WORK = 4
@@ -22,7 +35,7 @@ def deflated(matrix: Doubles) -> Doubles:
 
 
 class Projector:
-    """It keeps its eigenvectors, since each matrix is close to the last.
+    """Projects a sequence of close matrices, each from the eigenvectors of the last.
 
     `start` has k columns that span 1 and the first guess. `work` counts multiplications, roughly.
     """
@@ -36,7 +49,7 @@ class Projector:
     def factor(self, matrix: Doubles, accuracy: float) -> Doubles:
         """F such that FFᵀ meets the constraints, and is the projection to about this accuracy."""
         n, width = self._vectors.shape
-        if width <= BLOCK_SHARE * n:
+        if width <= LOBPCG_SHARE * n:
             weights = self._refine(matrix, accuracy)
         else:
             values, vectors = np.linalg.eigh(deflated(-matrix))
@@ -46,14 +59,14 @@ class Projector:
         return np.hstack([self._unit, self._vectors[:, : len(weights)] * np.sqrt(weights)])
 
     def _refine(self, matrix: Doubles, accuracy: float) -> Doubles:
-        """Steps of LOBPCG. Unlike SciPy's, they follow the rank and stop on its pairs alone."""
+        """Steps of LOBPCG. Unlike SciPy's, they adapt to the rank and test only its pairs."""
         n, vectors = len(matrix), self._vectors
         images, previous = matrix @ vectors, vectors[:, :0]
         for _ in range(MOST_REFINEMENTS):
             width = vectors.shape[1]
-            block = np.hstack([self._unit, vectors, images, previous])
-            # NumPy's, since SciPy's BLAS has threads of its own that would fight with NumPy's.
-            fresh = np.linalg.qr(block)[0][:, 1 + width :]
+            spanning = np.hstack([self._unit, vectors, images, previous])
+            # NumPy's, since SciPy's BLAS has threads of its own that would compete with NumPy's.
+            fresh = np.linalg.qr(spanning)[0][:, 1 + width :]
             basis, products = np.hstack([vectors, fresh]), np.hstack([images, matrix @ fresh])
             values, mix = np.linalg.eigh(-basis.T @ products)
             weights = self._weights(-values)
@@ -61,13 +74,13 @@ class Projector:
             vectors, images = basis @ mix[:, : rank + SPARE], products @ mix[:, : rank + SPARE]
             self.work += n * len(values) * (n + DENSE_WORK**2 * len(values))
             residuals = images - images.mean(axis=0) + vectors * values[: rank + SPARE]
-            if np.linalg.norm(residuals[:, :rank]) <= accuracy or rank > BLOCK_SHARE * n:
+            if np.linalg.norm(residuals[:, :rank]) <= accuracy or rank > LOBPCG_SHARE * n:
                 break
         self._vectors = vectors
         return weights
 
     def _weights(self, values: Doubles) -> Doubles:
-        """The positive entries of falling eigenvalues, once projected onto the simplex."""
+        """The positive entries of descending eigenvalues, once projected onto the simplex."""
         values = values - values[0]
         shift = ((np.cumsum(values) - self._trace) / np.arange(1, len(values) + 1)).max()
         return values[values > shift] - shift

@@ -9,11 +9,11 @@ from sklearn.model_selection import GridSearchCV, StratifiedKFold
 from sklearn.utils.estimator_checks import check_estimator
 
 from distsolve import ConvergenceWarning, InputError, JointGraphicalLasso
-from distsolve._models.graphical_lasso import screening
-from distsolve._models.graphical_lasso.component import solve_block
-from distsolve._models.graphical_lasso.logdet import Cholesky, Curvature, Prox
+from distsolve._models.graphical_lasso import solver
+from distsolve._models.graphical_lasso.logdet import Cholesky, LogDetHessian, LogDetProx
 from distsolve._models.graphical_lasso.packing import pack, unpack
-from distsolve._models.graphical_lasso.penalties import Coupling
+from distsolve._models.graphical_lasso.penalties import JointPenalty
+from distsolve._models.graphical_lasso.solver import solve_component
 from storage.arrays import runs
 
 both = pytest.mark.parametrize("penalty", ["group", "fused"])
@@ -82,7 +82,7 @@ def test_no_penalty_gives_the_inverses():
 @both
 def test_the_penalties_jacobians_match_finite_differences(penalty):
     rng = np.random.default_rng(0)
-    term, steps = Coupling(penalty, 0.3, 0.4).on(50, 5), rng.uniform(0.5, 2, 50)
+    term, steps = JointPenalty(penalty, 0.3, 0.4).for_entries(50, 5), rng.uniform(0.5, 2, 50)
     v, move = rng.normal(size=(2, 250))
     jacobian, found = term.jacobian(term.prox(v, steps), steps), np.zeros(250)
     found[jacobian.support] = jacobian @ move[jacobian.support]
@@ -96,30 +96,30 @@ def test_the_fused_prox_matches_cvxpy():
     penalty = 0.1 * cp.sum(cp.abs(w)) + 0.5 * cp.sum(cp.abs(cp.diff(w, axis=1)))
     problem = cp.Problem(cp.Minimize(cp.sum_squares(w - v) / 2 + penalty))
     problem.solve(solver=cp.CLARABEL, tol_gap_rel=1e-12, tol_gap_abs=1e-12)
-    found = Coupling("fused", 0.1, 0.5).on(30, 7).prox(v.ravel(), np.ones(30))
+    found = JointPenalty("fused", 0.1, 0.5).for_entries(30, 7).prox(v.ravel(), np.ones(30))
     np.testing.assert_allclose(found, w.value.ravel(), atol=1e-6)
 
 
 def test_the_log_dets_prox_and_curvature_match_finite_differences():
     rng, d, step = np.random.default_rng(0), 5, 0.7
     v, move = rng.normal(size=(2, d * (d + 1)))
-    prox, ahead, behind = (Prox(v + h * move, d, step) for h in (0, 1e-6, -1e-6))
+    prox, ahead, behind = (LogDetProx(v + h * move, d, step) for h in (0, 1e-6, -1e-6))
     omega, change = unpack(prox.value, d), (ahead.value - behind.value) / 2e-6
     inverse = Cholesky.of(omega).inverse()
     np.testing.assert_allclose(pack(omega - step * inverse), v, atol=1e-12)
     np.testing.assert_allclose(prox.derivative(move), change, atol=1e-5)
     fall = np.linalg.inv(unpack(behind.value, d)) - np.linalg.inv(unpack(ahead.value, d))
-    np.testing.assert_allclose(Curvature(omega, inverse) @ change, pack(fall) / 2e-6, atol=1e-5)
+    np.testing.assert_allclose(LogDetHessian(omega, inverse) @ change, pack(fall) / 2e-6, atol=1e-5)
 
 
 @both
 def test_screening_is_exact(penalty):
-    covariances, coupling = covariances_of(*samples(60, 30)), Coupling(penalty, 0.7, 0.2)
-    whole = solve_block(covariances, coupling, 1e-9, 1000)
-    labels = screening.components(covariances, coupling)
+    covariances, joint_penalty = covariances_of(*samples(60, 30)), JointPenalty(penalty, 0.7, 0.2)
+    whole = solve_component(covariances, joint_penalty, 1e-9, 1000)
+    labels = solver.components(covariances, joint_penalty)
     assert 1 in np.bincount(labels)
     assert (np.bincount(labels) > 1).sum() > 1
-    linked = screening.connected_components(whole.precisions.any(axis=0))[1]
+    linked = solver.connected_components(whole.precisions.any(axis=0))[1]
     np.testing.assert_array_equal(labels, linked)
     model = JointGraphicalLasso(0.7, 0.2, penalty, tol=1e-9).fit_covariances(covariances)
     assert model.objective_ == pytest.approx(whole.objective, rel=1e-9)
@@ -127,7 +127,7 @@ def test_screening_is_exact(penalty):
 
 
 def test_workers_give_the_same_answer(client, monkeypatch):
-    monkeypatch.setattr(screening, "BUNDLE", 2)
+    monkeypatch.setattr(solver, "BATCH_SIZE", 2)
     X, y = samples(60, 30)
     here, there = (JointGraphicalLasso(0.7, 0.2, client=c).fit(X, y) for c in (None, client))
     np.testing.assert_allclose(there.precisions_, here.precisions_, atol=1e-9)

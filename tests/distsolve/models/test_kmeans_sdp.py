@@ -103,7 +103,7 @@ def test_the_repaired_matrix_is_feasible(name):
 def test_few_eigenpairs_give_what_all_give(monkeypatch):
     points = make_moons(120, noise=0.1, random_state=0)[0]
     few = KMeansSDP(2).fit(points)
-    monkeypatch.setattr("distsolve._models.kmeans_sdp.spectrum.BLOCK_SHARE", 0)
+    monkeypatch.setattr("distsolve._models.kmeans_sdp.spectrum.LOBPCG_SHARE", 0)
     assert few.n_iter_ > 1
     assert few.objective_ == pytest.approx(KMeansSDP(2).fit(points).objective_, rel=1e-6)
 

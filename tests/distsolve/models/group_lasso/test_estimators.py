@@ -19,9 +19,7 @@ from distsolve import (
     InputError,
     SparseGroupLasso,
 )
-from distsolve._models.group_lasso import columns as active
-from distsolve._models.group_lasso import designs, systems
-from distsolve._models.group_lasso import working_set as sieve
+from distsolve._models.group_lasso import designs, solver, systems, working_set
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -37,7 +35,7 @@ each_model = pytest.mark.parametrize("model", MODELS, ids=lambda model: type(mod
 
 @pytest.fixture(autouse=True)
 def few_features_at_a_time(monkeypatch):
-    monkeypatch.setattr(sieve, "FEWEST", 5)
+    monkeypatch.setattr(solver, "SMALLEST_WORKING_SET", 5)
 
 
 def data(model=None, m=40, density=1.0):
@@ -103,7 +101,7 @@ def test_the_lasso_end_is_scikit_learn_s_lasso():
 def test_every_form_of_design_gives_the_optimum(model, form, tmp_path, monkeypatch):
     monkeypatch.setattr(designs, "TILE_VALUES", 600)
     if form == "sparse by CG":
-        monkeypatch.setattr(active, "DENSE_ENOUGH", 0)
+        monkeypatch.setattr(working_set, "DENSE_ENOUGH", 0)
         monkeypatch.setattr(systems, "CG_COST", 0)
     X, y = data(model, density=0.3)
     np.save(tmp_path / "x.npy", X)
@@ -127,8 +125,8 @@ def test_every_form_of_design_gives_the_optimum(model, form, tmp_path, monkeypat
 def test_only_the_columns_that_fit_are_held_and_too_few_are_refused(monkeypatch):
     X, y = data()
     model = SparseGroupLasso(GROUPS, 0.5, 0.9, memory_limit="1GB")
-    vectors, column = 8 * active.VECTORS * 100, 8 * active.COPIES * 40
-    monkeypatch.setattr(active, "spare_bytes", lambda _: vectors + 16 * column)
+    vectors, column = 8 * working_set.VECTORS * 100, 8 * working_set.COPIES * 40
+    monkeypatch.setattr(working_set, "spare_bytes", lambda _: vectors + 16 * column)
     assert_optimal(model.fit(X, y), X, y)
     with pytest.raises(InputError, match="1,000 MB is too small for holding .* active column"):
         model.set_params(alpha=1e-3).fit(X, y)

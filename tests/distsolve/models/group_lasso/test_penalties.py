@@ -41,7 +41,7 @@ def test_the_jacobian_matches_finite_differences(penalty, seed):
     v, direction = np.random.default_rng(seed).normal(size=(2, 13))
     jacobian, image = penalty.jacobian(penalty.prox(v, STEPS), STEPS), np.zeros(13)
     image[jacobian.support] = jacobian @ direction[jacobian.support]
-    change = 1e-7 * GROUPS.spread(STEPS) * direction
+    change = 1e-7 * GROUPS.repeat(STEPS) * direction
     slope = (penalty.prox(v + change, STEPS) - penalty.prox(v - change, STEPS)) / 2e-7
     assert 0 < len(jacobian.support) < 13
     np.testing.assert_allclose(image, slope, atol=1e-6)
@@ -49,18 +49,20 @@ def test_the_jacobian_matches_finite_differences(penalty, seed):
 
 @each_penalty
 def test_the_conjugate_is_finite_at_the_feasible_share_and_no_further(penalty):
-    pull, w = 3 * np.random.default_rng(0).normal(size=13), cp.Variable(13)
-    share, value = penalty.conjugate(pull)
+    negative_gradient, w = 3 * np.random.default_rng(0).normal(size=13), cp.Variable(13)
+    share, value = penalty.conjugate(negative_gradient)
 
     def conjugate(point):
         return cp.Problem(cp.Maximize(point @ w - sum(terms(penalty, w)))).solve(cp.CLARABEL)
 
-    assert conjugate((1 - 1e-7) * share * pull) == pytest.approx(value, rel=1e-5, abs=1e-6)
-    assert share == 1 or conjugate(1.001 * share * pull) == np.inf
+    assert conjugate((1 - 1e-7) * share * negative_gradient) == pytest.approx(
+        value, rel=1e-5, abs=1e-6
+    )
+    assert share == 1 or conjugate(1.001 * share * negative_gradient) == np.inf
 
 
 @each_penalty
-@pytest.mark.parametrize("method", ["woodbury", "cholesky", "iterate"])
+@pytest.mark.parametrize("method", ["woodbury", "cholesky", "conjugate_gradients"])
 @pytest.mark.parametrize("form", [np.array, sparse.csr_array])
 def test_each_way_to_solve_the_newton_system_agrees(penalty, method, form, monkeypatch):
     monkeypatch.setattr(systems, "FORCING", 1e-10)
@@ -68,5 +70,5 @@ def test_each_way_to_solve_the_newton_system_agrees(penalty, method, form, monke
     jacobian = penalty.jacobian(penalty.prox(rng.normal(size=13), STEPS), STEPS)
     rows, rhs = rng.normal(size=(len(jacobian.support), 6)), rng.normal(size=6)
     solution = getattr(systems, method)(form(rows), jacobian, rhs)
-    solution = solution[0] if method == "iterate" else solution
+    solution = solution[0] if method == "conjugate_gradients" else solution
     np.testing.assert_allclose(solution + rows.T @ (jacobian @ rows) @ solution, rhs, atol=1e-7)
