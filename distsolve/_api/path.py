@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
+from distsolve._models.clustering.model import Clustering
 from distsolve._results.path import ClusterPath
 from distsolve._runtime.inputs import Inputs
 from distsolve._runtime.options import Callback, Options
@@ -95,5 +96,5 @@ def solve_path(
         checkpoint_every=checkpoint_every,
         callback=callback,
     )
-    inputs = Inputs.checked(points, graph, sample_weight, options)
+    inputs = Inputs.checked(points, graph, sample_weight, options, Clustering())
     return run_path(inputs, options, gammas, n_steps, keep_duals)

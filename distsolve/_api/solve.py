@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
+from distsolve._models.clustering.model import Clustering
 from distsolve._results.result import Result
 from distsolve._runtime.arguments import check_gamma
 from distsolve._runtime.inputs import Inputs
@@ -119,4 +120,6 @@ def solve(
         callback=callback,
     )
     gamma = check_gamma(gamma)
-    return solve_inputs(Inputs.checked(points, graph, sample_weight, options), options, gamma)
+    return solve_inputs(
+        Inputs.checked(points, graph, sample_weight, options, Clustering()), options, gamma
+    )

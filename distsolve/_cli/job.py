@@ -15,9 +15,9 @@ from distsolve._cli.workers import dask_client
 from distsolve._results.path import ClusterPath
 from distsolve._results.result import Result
 from distsolve._runtime.arguments import check_gamma
-from distsolve._runtime.layout.memory import Allowance
+from distsolve._runtime.journal import claim_output
+from distsolve._runtime.layout.memory import MemoryBudget
 from distsolve._runtime.options import Options
-from distsolve._runtime.outputs import claim_output
 from graphs.neighbors.blocked.plan import fewest_edges
 from graphs.neighbors.knn import DEFAULT_NEIGHBORS
 from storage.machine.budget import parse_limit, spare_bytes
@@ -98,7 +98,7 @@ def run_job(
     if limit := parse_limit(args.memory_limit):
         # Before the graph, which may take hours, is built for nothing.
         spare = spare_bytes(limit) - GRAPH_LEAVES_BYTES
-        Allowance(limit, spare, spare).check(n, shared=True)
+        MemoryBudget(limit, spare, spare).check(n, shared=True)
     started = time.perf_counter()
     graph = None if args.edges is None else listed_graph(args, n)
     graph_seconds = time.perf_counter() - started

@@ -81,7 +81,7 @@ def linearize(
 
 
 @loop
-def ascend(
+def update_dual(
     edges: Edges,
     x: Doubles,
     z: Doubles,

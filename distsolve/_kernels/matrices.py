@@ -29,7 +29,7 @@ from distsolve._kernels.vectors import (
 from graphs.partition.subgraph import Nodes
 
 # Rounding to float32 could make a singular W indefinite. This much of its scale, added to the
-# diagonal, prevents that, and bounds the condition of the diagonal blocks the smoother inverts.
+# diagonal, prevents that, and bounds the condition of the node matrices the smoother inverts.
 RIDGE = 1e-6
 # A smaller W is negligible beside the masses, and its products would be slow subnormal numbers.
 NEGLIGIBLE = 1e-20
@@ -172,10 +172,10 @@ def sweep(
     x: Singles,
     carry: Singles,
 ) -> None:
-    """One block Gauss-Seidel sweep over the interior edges, reading each matrix once.
+    """One Gauss-Seidel sweep over the interior edges, reading each matrix once.
 
-    Each node solves for itself against `source` and its later neighbours, then adds its own pull
-    on them to `carry`. Backward, from x = 0, `carry` gains the residual. Forward, `carry` must be
+    Each node solves for itself against `source` and its later neighbours, then adds its own terms
+    for them to `carry`. Backward, from x = 0, `carry` gains the residual. Forward, `carry` must be
     `source`, which so gains the earlier neighbours' terms before they are needed.
     """
     b, image = vector(width, np.float32), vector(width, np.float32)
@@ -232,9 +232,9 @@ def invert_diagonal(
     weights: Singles,
     out: Doubles,
 ) -> None:
-    """The inverses of the diagonal blocks, all packed. The scalar form is that of width 1.
+    """The inverses of the diagonal's matrices, all packed. The scalar form is that of width 1.
 
-    They are float64: a float32 inverse of a block that is stiff one way and soft another would
+    They are float64: a float32 inverse of a matrix that is stiff one way and soft another would
     turn a stiff residual into a soft, and so large, step.
     """
     a, column = vector(entries, np.float64), vector(width, np.float64)

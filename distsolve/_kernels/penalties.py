@@ -16,9 +16,9 @@ of radius r, so that v − P is the prox. A norm supplies:
 ``estimate(v, r, b, q, p, u)``
     Moves q to the linearisation of P / r at v + b, projected on the unit ball. Overwrites v, p, u.
 
-W is the primal-dual Jacobian of Chan, Golub and Mulet's "A nonlinear primal-dual method for total
-variation-based image restoration": q is an independent estimate of P / r, and W is exact when that
-estimate is right. Until then W is stiffer, which keeps Newton steps from overshooting a kink.
+W is the primal-dual Jacobian of Chan, Golub and Mulet, "A nonlinear primal-dual method for total
+variation-based image restoration" (1999): q is an independent estimate of P / r, and W is exact
+when q is. Until then W is stiffer, which keeps Newton steps from overshooting a kink.
 """
 
 from collections.abc import Callable

@@ -42,17 +42,17 @@ def transfer(
 
 
 @loop
-def conjugacy_terms(
-    size: int, x: Singles, image: Singles, previous: Singles, residual: Singles
+def cg_inner_products(
+    size: int, z: Singles, Az: Singles, Ap: Singles, r: Singles
 ) -> tuple[float, float, float]:
-    """The inner products of x with each of the others, over their first `size` numbers."""
-    energy = overlap = descent = 0.0
+    """The inner products of z with each of the others, over their first `size` numbers."""
+    zAz = zAp = rz = 0.0
     for i in range(size):
-        entry = np.float64(x[i])
-        energy += entry * image[i]
-        overlap += entry * previous[i]
-        descent += entry * residual[i]
-    return energy, overlap, descent
+        entry = np.float64(z[i])
+        zAz += entry * Az[i]
+        zAp += entry * Ap[i]
+        rz += entry * r[i]
+    return zAz, zAp, rz
 
 
 @loop
@@ -81,7 +81,9 @@ def scaled_squares(width: Width, rows: NDArray, masses: Doubles) -> float:
 
 
 @loop
-def pull(width: Width, points: Doubles, masses: Doubles, x: Doubles, out: Doubles) -> float:
+def distance_gradient(
+    width: Width, points: Doubles, masses: Doubles, x: Doubles, out: Doubles
+) -> float:
     """Write the gradient of ½ Σ mass ‖x − point‖², and return its value."""
     row = vector(width, np.float64)
     total = 0.0

@@ -1,4 +1,13 @@
-"""Flexible conjugate gradients with one reduction a step, wherever the vectors live."""
+"""Flexible conjugate gradients with one reduction a step, wherever the vectors live.
+
+With r the residual and p the last direction, a step is
+
+    z = M⁻¹ r,    β = −⟨z, Ap⟩ / ⟨p, Ap⟩,    p ← z + β p,    α = ⟨r, z⟩ / ⟨p, Ap⟩,
+    x ← x + α p,    r ← r − α Ap.
+
+The new ⟨p, Ap⟩ is ⟨z, Az⟩ + β ⟨z, Ap⟩, so all three inner products are summed together. M⁻¹ may
+differ from step to step. This is FCG(1) of Notay, "Flexible conjugate gradients" (2000).
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -11,34 +20,31 @@ from numpy.typing import NDArray
 class System(Protocol):
     """A positive definite system, with its residual and its solution so far."""
 
-    def probe(self) -> tuple[float, float, float]:
-        """Precondition the residual, and apply the matrix to that vector v.
+    def precondition(self) -> tuple[float, float, float]:
+        """Compute z and Az. Returns ⟨z, Az⟩, ⟨z, Ap⟩ and ⟨r, z⟩."""
 
-        Returns v's products with its image, with the last direction's image, and with the residual.
-        """
-
-    def advance(self, first: bool, beta: float, alpha: float) -> None:
-        """Make v + β times the last direction the new one, and go α along it."""
+    def update(self, first: bool, beta: float, alpha: float) -> None:
+        """Update p, Ap, x and r."""
 
 
 def conjugate_gradients(system: System) -> Iterator[float]:
-    """Take steps for as long as the caller asks, yielding what each gains in energy."""
-    curvature, first = math.inf, True
+    """Take steps for as long as the caller asks, yielding what each adds to ⟨x, Ax⟩."""
+    pAp, first = math.inf, True
     while True:
-        energy, overlap, descent = system.probe()
-        beta = 0.0 if first else -overlap / curvature
-        curvature = energy + beta * overlap
-        if not curvature > 0:
-            curvature = math.inf
-        system.advance(first, beta, descent / curvature)
+        zAz, zAp, rz = system.precondition()
+        beta = 0.0 if first else -zAp / pAp
+        pAp = zAz + beta * zAp
+        if not pAp > 0:
+            pAp = math.inf
+        system.update(first, beta, rz / pAp)
         first = False
-        yield descent**2 / curvature
+        yield rz**2 / pAp
 
 
-def solve_roughly(
+def solve_inexactly(
     system: System, residual: Callable[[], float], size: float, forcing: float, most_steps: int
 ) -> tuple[int, float]:
-    """Returns the steps and the solution's energy. `size` is the first squared `residual`.
+    """Returns the steps and the solution's energy ⟨x, Ax⟩. `size` is the first squared `residual`.
 
     It stops when the residual has shrunk by `forcing`, and the last step added less than its square
     to the energy. The residual is mostly stiff, and may vanish while the soft error stays.
@@ -62,22 +68,22 @@ class ArraySystem:
         rhs: NDArray,
     ) -> None:
         self._multiply, self._precondition, self._residual = multiply, precondition, rhs.copy()
-        self.solution, self._direction, self._image = (np.zeros_like(rhs) for _ in range(3))
+        self.solution, self._p, self._Ap = (np.zeros_like(rhs) for _ in range(3))
 
     def solve(self, forcing: float, most_steps: int) -> tuple[int, float]:
         """Fill `solution`, and return the steps and its energy."""
-        return solve_roughly(self, self._size, self._size(), forcing, most_steps)
+        return solve_inexactly(self, self._size, self._size(), forcing, most_steps)
 
-    def probe(self) -> tuple[float, float, float]:
-        v = self._probe = self._precondition(self._residual)
-        self._product = self._multiply(v)
-        return _inner(v, self._product), _inner(v, self._image), _inner(v, self._residual)
+    def precondition(self) -> tuple[float, float, float]:
+        z = self._z = self._precondition(self._residual)
+        self._Az = self._multiply(z)
+        return _inner(z, self._Az), _inner(z, self._Ap), _inner(z, self._residual)
 
-    def advance(self, first: bool, beta: float, alpha: float) -> None:
-        self._direction = self._probe + beta * self._direction
-        self._image = self._product + beta * self._image
-        self.solution += alpha * self._direction
-        self._residual -= alpha * self._image
+    def update(self, first: bool, beta: float, alpha: float) -> None:
+        self._p = self._z + beta * self._p
+        self._Ap = self._Az + beta * self._Ap
+        self.solution += alpha * self._p
+        self._residual -= alpha * self._Ap
 
     def _size(self) -> float:
         return _inner(self._residual, self._residual)

@@ -22,19 +22,19 @@ LEAST_SHRINKAGE = 1.8
 class Remainder(ABC):
     """A part of the nodes' matrices that products include and the preconditioner leaves out."""
 
-    def overlaps(self, x: Singles) -> Doubles:
+    def partial_sums(self, x: Singles) -> Doubles:
         """If it couples the blocks, this one's share of the sums that a product needs."""
         return np.empty(0)
 
     @abstractmethod
-    def add(self, x: Singles, out: Singles, overlaps: Doubles | None) -> None:
+    def add(self, x: Singles, out: Singles, sums: Doubles | None) -> None:
         """Add its product with the own rows x, given those sums over all blocks."""
 
 
 class Level:
     """A matrix M + BᵀWB on a subgraph, and the vectors for solving with it.
 
-    Its blocks are packed and of the given `order`, or scalar if that is 1. Masses are `uneven` if
+    Its coefficients are packed matrices of the given `order`, or scalars. Masses are `uneven` if
     they are not multiples of the identity. In scalar form they are then `diagonal`: each entry has
     an `excess` of its own. A solve reads `rhs`, which it may overwrite, and leaves `x`, ghosts
     included.
@@ -61,7 +61,7 @@ class Level:
             self._inverse_form = site.zeros((n, columns, 1))
         self.remainder: Remainder | None = None
         self.jacobians: matrices.Jacobians = self._weights
-        self.rhs, self.x, self._work, self._direction, self._image, self._solution = site.zeros(
+        self.rhs, self.x, self._work, self._p, self._Ap, self._solution = site.zeros(
             (6, graph.n_rows + 1, columns), np.float32
         )
         self._contraction: Contraction
@@ -112,8 +112,8 @@ class Level:
         del self._labels
         return Level(self.site, self._contraction.graph, self.columns, self.order, self.diagonal)
 
-    def sum_into(self, coarse: "Level") -> None:
-        """The Galerkin product, which for aggregates is a sum of blocks."""
+    def galerkin_product(self, coarse: "Level") -> None:
+        """The Galerkin product, which for aggregates is a sum of coefficients."""
         coarse.coefficients.fill(0)
         merged = self._contraction
         rows.scatter_add(self._entries, self.masses, merged.labels, coarse.coefficients)
@@ -148,12 +148,12 @@ class Level:
         self._add_cut_terms()
         self._sweep(False, self._work)
 
-    def overlaps(self) -> Doubles:
+    def partial_sums(self) -> Doubles:
         assert self.remainder is not None
-        return self.remainder.overlaps(self.x[: self.graph.n_nodes])
+        return self.remainder.partial_sums(self.x[: self.graph.n_nodes])
 
-    def multiply(self, overlaps: Doubles | None = None) -> tuple[float, float, float]:
-        """Apply the matrix to x. Returns x's products with that, the last such image, and rhs."""
+    def multiply(self, sums: Doubles | None = None) -> tuple[float, float, float]:
+        """Apply the matrix to x. With z = x and r = rhs, returns ⟨z, Az⟩, ⟨z, Ap⟩ and ⟨r, z⟩."""
         graph = self.graph
         matrices.product(
             self._width, graph.tails, graph.heads, self._masses, self.jacobians, self.x, self._work
@@ -162,18 +162,18 @@ class Level:
         if self.diagonal:
             image += self.excess[:-1] * x
         if self.remainder:
-            self.remainder.add(x, image, overlaps)
-        flat = (array.ravel() for array in (self.x, self._work, self._image, self.rhs))
-        return rows.conjugacy_terms(graph.n_nodes * self.columns, *flat)
+            self.remainder.add(x, image, sums)
+        flat = (array.ravel() for array in (self.x, self._work, self._Ap, self.rhs))
+        return rows.cg_inner_products(graph.n_nodes * self.columns, *flat)
 
-    def advance(self, first: bool, beta: float, alpha: float) -> None:
+    def update(self, first: bool, beta: float, alpha: float) -> None:
         """A conjugate gradient update, which turns rhs into the new residual."""
         if first:
             self._solution.fill(0)
-        direction, solution = self._direction.ravel(), self._solution.ravel()
+        direction, solution = self._p.ravel(), self._solution.ravel()
         rows.extend(first, beta, alpha, self.x.ravel(), direction, solution)
         own = self._work[: self.graph.n_nodes].ravel()
-        rows.extend(first, beta, -alpha, own, self._image.ravel(), self.rhs.ravel())
+        rows.extend(first, beta, -alpha, own, self._Ap.ravel(), self.rhs.ravel())
 
     def finish(self) -> None:
         """Make the conjugate gradients' sum the answer."""

@@ -1,9 +1,17 @@
-"""The levels of the multigrid and the cycle through them.
+"""Aggregation multigrid for (M + BᵀWB) x = b. A cycle on a level is
 
-The cycle is Notay and Vassilevski's K-cycle ("Recursive Krylov-based multigrid cycles"): a coarse
-level is solved by two steps of flexible conjugate gradients. Plain aggregation corrects too little,
-by a factor that varies from place to place, and a V-cycle needs several times as many steps.
+    presmooth by Gauss-Seidel, backward from x = 0
+    restrict the residual by summing it over each aggregate
+    solve the coarse level, by one cycle or by two steps of flexible CG around cycles
+    prolong, by adding each aggregate's value to its nodes
+    postsmooth by Gauss-Seidel, forward
+
+This is the K-cycle of Notay and Vassilevski, "Recursive Krylov-based multigrid cycles" (2008).
+Plain aggregation corrects too little, by a factor that varies from place to place, so a V-cycle
+needs several times as many steps.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 
@@ -11,7 +19,7 @@ from distsolve._blocks.parts import Parts
 from distsolve._blocks.site import Each
 from distsolve._blocks.threads import ThreadExecutor
 from distsolve._kernels import rows
-from distsolve._kernels.vectors import Singles, width_of
+from distsolve._kernels.vectors import Doubles, Singles, width_of
 from distsolve._linalg.cg import conjugate_gradients
 from distsolve._linalg.level import Level
 from graphs.partition.subgraph import Labels, Subgraph, join
@@ -28,13 +36,12 @@ LEAST_SHRINKAGE = 1.25
 class Multigrid:
     """A level, with all the coarser ones below it.
 
-    If the level's remainder is `coupled`, a product takes one more round, for its sums.
+    `remainder_sums` gives any sums over all blocks that the level's remainder needs in a product.
     """
-
-    coupled = False
 
     def __init__(self, level: Parts[Level], nodes: int, cost: float, budget: float) -> None:
         self.level = level
+        self.remainder_sums: Callable[[Parts[Level]], Doubles | None] = lambda _: None
         self._coarse: Multigrid | _Gathered | None = None
         level.queue(Level.factorize)
         left = level.sum(Level.aggregate)
@@ -42,7 +49,7 @@ class Multigrid:
         if left == 0 or left * LEAST_SHRINKAGE > nodes:
             return
         coarse = level.derive(Level.coarser)
-        level.queue(Level.sum_into, coarse)
+        level.queue(Level.galerkin_product, coarse)
         edges = coarse.sum(Level.size)[1]
         below = left, left + edges + VISIT_OVERHEAD, cost if self._twice else budget
         executor = level.executor
@@ -61,17 +68,16 @@ class Multigrid:
         """Follow a change of this level's coefficients, keeping the aggregates."""
         self.level.queue(Level.factorize)
         if self._coarse:
-            self.level.queue(Level.sum_into, self._coarse.level)
+            self.level.queue(Level.galerkin_product, self._coarse.level)
             self._coarse.refresh()
 
-    def probe(self) -> tuple[float, float, float]:
-        """With `advance`, this makes a system for conjugate gradients. End with `Level.finish`."""
+    def precondition(self) -> tuple[float, float, float]:
+        """With `update`, this makes a system for conjugate gradients. End with `Level.finish`."""
         self._cycle()
-        sums = self.level.sum(Level.overlaps) if self.coupled else None
-        return self.level.sum(Level.multiply, sums)
+        return self.level.sum(Level.multiply, self.remainder_sums(self.level))
 
-    def advance(self, first: bool, beta: float, alpha: float) -> None:
-        self.level.queue(Level.advance, first, beta, alpha)
+    def update(self, first: bool, beta: float, alpha: float) -> None:
+        self.level.queue(Level.update, first, beta, alpha)
 
     def correct(self) -> None:
         """Solve roughly, as the level below another."""

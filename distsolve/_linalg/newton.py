@@ -1,4 +1,11 @@
-"""Semismooth Newton steps on a convex function φ, with a line search that lets it rise a little."""
+"""Semismooth Newton steps on a convex function φ, with a non-monotone Armijo line search.
+
+    solve V d = −∇φ(x) inexactly, for a V in the generalised Hessian of φ
+    x ← x + t d, for the first t of 1, 1/4, 1/16, ... with φ(x + t d) ≤ bar + μ t ⟨∇φ(x), d⟩
+
+With bar = φ(x), this is Algorithm 2 of Sun, Toh and Yuan, "Convex clustering: model, theoretical
+guarantee and efficient algorithm" (2021). Here bar is usually φ's value at the first point.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
@@ -24,7 +31,7 @@ class Point(NamedTuple):
 
 
 class Subproblem(Protocol):
-    """The φ of one round of a proximal or augmented Lagrangian method, at a point that it holds."""
+    """The φ of one outer iteration of a proximal or augmented Lagrangian method, with a point."""
 
     def evaluate(self, stepped: bool) -> Point:
         """`stepped` says that the point has just moved by a whole new step."""

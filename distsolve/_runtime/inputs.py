@@ -31,7 +31,7 @@ class Inputs:
     points: Points
     graph: Graph
     masses: NDArray[np.float64] | None
-    model: Model = Model()
+    model: Model
     samples: Samples | None = None
     start: Iterate | None = None
     stage: Stage | None = None
@@ -48,7 +48,9 @@ class Inputs:
         ]
 
     @classmethod
-    def checked(cls, points: Any, graph: Graph, sample_weight: Any, options: Options) -> "Inputs":
+    def checked(
+        cls, points: Any, graph: Graph, sample_weight: Any, options: Options, model: Model
+    ) -> "Inputs":
         rows = open_points(points, memory_limit=options.limit, scratch=options.scratch)
         check_graph(graph, rows.shape[0])
-        return cls(rows, graph, check_sample_weight(sample_weight, rows.shape[0]))
+        return cls(rows, graph, check_sample_weight(sample_weight, rows.shape[0]), model)

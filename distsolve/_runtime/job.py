@@ -15,16 +15,14 @@ from distsolve._results.result import Iteration, Result
 from distsolve._results.stores import open_result, stored_identity
 from distsolve._runtime.identity import check_same, identify
 from distsolve._runtime.inputs import Inputs, Iterate
-from distsolve._runtime.journal import GRAPH, JOB, Journal, Snapshot
+from distsolve._runtime.journal import GRAPH, JOB, Journal, Snapshot, claim_output
 from distsolve._runtime.layout.gather import gather_iterate, kkt_residuals, stationarity
 from distsolve._runtime.layout.loading import Layout, load
 from distsolve._runtime.options import Options
-from distsolve._runtime.outputs import claim_output
 from distsolve._runtime.signals import Signals
+from distsolve._solvers.block import Block
 from distsolve._solvers.certificate import Certificate, Snapped
-from distsolve._solvers.grid import gamma_grid
 from distsolve._solvers.monitor import Monitor, Stage
-from distsolve._solvers.problem import Block
 from storage.arrays.scratch import Scratch, new_scratch
 from storage.errors import InputError
 from storage.staging import absolute
@@ -105,7 +103,9 @@ class Job:
 
     def choose_gammas(self, n_steps: int) -> list[float]:
         def choose(layout: Layout) -> list[float]:
-            grid = gamma_grid(layout.problem, n_steps, lambda _: self._signals.deliver())
+            if layout.problem.mean_jump == 0:  # No γ changes anything.
+                return [0.0]
+            grid = self.inputs.model.gamma_grid(layout.problem, n_steps, lambda _: self.pause())
             return (grid * layout.units.gamma).tolist()
 
         return self._surviving(choose)
@@ -125,7 +125,7 @@ class Job:
         def measure(layout: Layout) -> tuple[float, float]:
             layout.problem.blocks.queue(Block.set_gamma, gamma / layout.units.gamma)
             layout.problem.blocks.queue(Block.unfuse)
-            found = self.inputs.model.certify(layout.problem)
+            found = layout.problem.certify()
             bound = found.objective - found.stationarity - found.complementarity
             return found.gap, bound * layout.units.objective
 

@@ -1,17 +1,20 @@
 """A job's record of its progress, kept in a checkpoint."""
 
 import time
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 from distsolve._results.path import PathStep
 from distsolve._results.result import Iteration
-from distsolve._results.stores import read_record, read_step, write_step
+from distsolve._results.stores import check_output, read_record, read_step, write_step
 from distsolve._runtime.inputs import Iterate
 from distsolve._solvers.monitor import Stage
 from graphs.graph import Graph
 from storage.arrays.chunks import create_group, member_array, open_zarr
+from storage.errors import InputError
+from storage.staging import PathLike, absolute
 from storage.stores import results
 from storage.stores.checkpoints import Checkpoint
 
@@ -93,3 +96,20 @@ class Journal:
 
     def _group(self, name: str) -> Any:
         return open_zarr(self.checkpoint.arrays(name))
+
+
+def claim_output(
+    out: PathLike, overwrite: bool, resume: bool, inputs: Iterable[PathLike | None]
+) -> Checkpoint:
+    """Check that the job may write there, change nothing, and return the output's checkpoint."""
+    inputs = [path for path in inputs if path is not None]
+    check_output(out, overwrite or resume, inputs)
+    checkpoint = Checkpoint.beside(out)
+    if any(absolute(path).is_relative_to(checkpoint.folder) for path in inputs):
+        raise InputError(f"an input is inside {checkpoint.folder}, which the job would remove")
+    if JOB in checkpoint.entries and not (resume or overwrite):
+        raise InputError(
+            f"{checkpoint.folder} holds an unfinished job; continue it with --resume, or start "
+            "again with --overwrite (resume=True or overwrite=True in Python)"
+        )
+    return checkpoint

@@ -9,6 +9,7 @@ from distsolve._kernels.vectors import WIDEST
 from distsolve._results.result import Iteration
 from distsolve._runtime.arguments import check_count, is_number
 from distsolve._runtime.size_checks import check_solve
+from distsolve._solvers.monitor import MAX_ITER
 from storage.errors import InputError
 from storage.machine.budget import parse_limit
 from storage.staging import PathLike, absolute
@@ -18,8 +19,6 @@ if TYPE_CHECKING:
 
 Callback = Callable[[Iteration], Any]
 
-# The default limit on each method's steps for one γ. SSNAL's include those of its ADMM warm start.
-MAX_ITER = {"ssnal": 20_000, "admm": 20_000, "ama": 200_000}
 # A block's number must fit 16 bits.
 MOST_BLOCKS = 2**16 - 1
 

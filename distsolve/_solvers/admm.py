@@ -1,4 +1,14 @@
-"""Inexact ADMM: Algorithm 3 of Sun, Toh and Yuan, with U eliminated and a σ for each edge."""
+"""Inexact ADMM, with a penalty σ_e for each edge.
+
+With S = diag(σ_e), U eliminated, and P the projection of Z + SBX on the balls, a step is
+
+    Z ← Z + τ (P − Z)
+    X ← X − (H + BᵀSB)⁻¹ (∇loss(X) + Bᵀ(Z + P − Z_old))
+
+where H is the loss's Hessian, or a bound on it. One multigrid cycle solves the system. This is
+Algorithm 3 of Sun, Toh and Yuan, "Convex clustering: model, theoretical guarantee and efficient
+algorithm" (2021), which has one σ.
+"""
 
 import math
 
@@ -8,18 +18,19 @@ from distsolve._kernels.matrices import NEGLIGIBLE
 from distsolve._kernels.penalties import L2, TINY
 from distsolve._linalg.level import Level
 from distsolve._linalg.multigrid import Multigrid
-from distsolve._solvers.linear import FORCING, descend, move
+from distsolve._solvers.block import Block
+from distsolve._solvers.linear import FORCING, move, solve_system
 from distsolve._solvers.monitor import Monitor, Pause, Stage
-from distsolve._solvers.problem import GREATEST_SIGMA, Block, Problem
+from distsolve._solvers.problem import GREATEST_SIGMA, Problem
 
 # Just under the golden ratio, the longest dual step for which ADMM converges.
 DUAL_STEP = 1.618
 # Each step starts from the last, so one multigrid cycle solves its system well enough.
 ONE_CYCLE = 1.0
-# A certificate and new weights cost about as much as three steps.
+# A certificate and new penalties cost about as much as three steps.
 CHECK_EVERY = 10
-# ADMM converges once its weights stop changing, so from this many checks on they change only when
-# the number of checks has doubled.
+# ADMM converges once its penalties stop changing, so from this many checks on they change only
+# when the number of checks has doubled.
 FREE_CHECKS = 64
 # σ halves when the dual residual is this many times the primal one.
 IMBALANCE = 10.0
@@ -29,12 +40,12 @@ IMBALANCE = 10.0
 CURVATURE_SHARE = 0.1
 # Progress is judged over this many checks, as the gap does not fall at every one.
 WINDOW = 2
-# The σ of the nodes' split, beside masses of 1.
-TAU = 1.0
+# The penalty for a loss's own multipliers, beside masses of 1.
+NODE_SIGMA = 1.0
 
 
-class Alternation:
-    """The two half steps of ADMM. `weigh` must come before either.
+class AdmmSteps:
+    """The two half steps of ADMM. `set_penalty` must come before either.
 
     Unless the loss is quadratic, x minimises its quadratic bound, which makes this proximal ADMM.
     So does a `lipschitz` constant of the loss's gradient, which then stands in for the Hessian.
@@ -48,19 +59,19 @@ class Alternation:
         # The cycle knows only the diagonal of a wide Hessian.
         self._forcing = FORCING if problem.wide and not isotropic else ONE_CYCLE
 
-    def weigh(self, sigma: float, share: float = math.inf) -> None:
+    def set_penalty(self, sigma: float, share: float = math.inf) -> None:
         """Give each edge this σ or, if that is less, a share of its curvature."""
-        self._parts.queue(_System.weigh, sigma, share)
+        self._parts.queue(_System.set_penalty, sigma, share)
         self._multigrid = Multigrid.of(self.level, self._problem.n_nodes, self._problem.n_edges)
 
-    def ascend(self, relaxation: float, momentum: float) -> None:
-        self._parts.queue(_System.ascend, relaxation, momentum)
-        self._problem.ascend_nodes(TAU, relaxation, momentum)
+    def update_dual(self, relaxation: float, momentum: float) -> None:
+        self._parts.queue(_System.update_dual, relaxation, momentum)
+        self._problem.update_node_duals(NODE_SIGMA, relaxation, momentum)
 
-    def descend(self, forcing: float | None = None) -> int:
+    def update_primal(self, forcing: float | None = None) -> int:
         """Move x, and count the conjugate gradient steps."""
         blocks = self._problem.blocks
-        steps, _ = descend(blocks, self._multigrid, forcing or self._forcing)
+        steps, _ = solve_system(blocks, self._multigrid, forcing or self._forcing)
         blocks.queue(move, self.level, 1.0)
         return steps
 
@@ -70,22 +81,22 @@ class Admm:
 
     def __init__(self, problem: Problem, sigma: float, warm: bool = False) -> None:
         self._problem = problem
-        self._steps = Alternation(problem)
+        self._steps = AdmmSteps(problem)
         self._smooth = isinstance(problem.norm, L2)
-        self._weigh(sigma, warm)
+        self._set_penalty(sigma, warm)
 
     def iterate(self, steps: int, pause: Pause) -> int:
         """Take steps, end with the dual inside its balls, and count conjugate gradient steps."""
         cg_steps = 0
         for _ in range(steps):
             pause(Stage("admm", self._sigma))
-            self._steps.ascend(DUAL_STEP, 1.0)
-            cg_steps += self._steps.descend()
-        self._steps.ascend(1.0, 0.0)
+            self._steps.update_dual(DUAL_STEP, 1.0)
+            cg_steps += self._steps.update_primal()
+        self._steps.update_dual(1.0, 0.0)
         return cg_steps
 
     def run(self, monitor: Monitor, patience: float = math.inf) -> None:
-        """Go on until finished, or until a tenfold smaller gap takes more steps than `patience`."""
+        """Iterate to the tolerance, or until a tenfold smaller gap takes over `patience` steps."""
         gaps: list[float] = []
         while not monitor.finished:
             steps = min(CHECK_EVERY, monitor.steps_left)
@@ -98,17 +109,19 @@ class Admm:
             if monitor.finished or (slow and patience < math.inf):
                 return
             if len(gaps) < FREE_CHECKS or len(gaps).bit_count() == 1:
-                lean = 1.0 if self._smooth else IMBALANCE
+                margin = 1.0 if self._smooth else IMBALANCE
                 # The rest of the gap, and all that snapping added, is from BX being far from U.
                 dual = found.unsnapped_stationarity
                 primal = found.complementarity + max(found.stationarity - dual, 0.0)
-                rise, fall = primal > lean * dual, dual > IMBALANCE * primal
+                rise, fall = primal > margin * dual, dual > IMBALANCE * primal
                 if rise or fall or self._smooth:
-                    self._weigh(self._sigma * (2 if rise else 0.5 if fall else 1), True)
+                    self._set_penalty(self._sigma * (2 if rise else 0.5 if fall else 1), True)
 
-    def _weigh(self, sigma: float, by_jumps: bool) -> None:
+    def _set_penalty(self, sigma: float, by_jumps: bool) -> None:
         self._sigma = min(sigma, GREATEST_SIGMA)
-        self._steps.weigh(self._sigma, CURVATURE_SHARE if by_jumps and self._smooth else math.inf)
+        self._steps.set_penalty(
+            self._sigma, CURVATURE_SHARE if by_jumps and self._smooth else math.inf
+        )
 
 
 class _System:
@@ -118,16 +131,14 @@ class _System:
         self._block = block
         self.level = Level(block.site, block.graph, block.columns, order, uneven)
         if lipschitz is None:
-            block.loss.curve(self.level, None)
+            block.loss.hessian(self.level, None)
         else:
             self.level.masses.fill(lipschitz)
-        if block.split:
-            self.level.masses += TAU
         self._sigmas = self.level.weights.reshape(-1)
         if order > 1:
             self._sigmas = block.site.zeros(block.graph.n_edges, np.float32)
 
-    def weigh(self, sigma: float, share: float) -> None:
+    def set_penalty(self, sigma: float, share: float) -> None:
         block, order = self._block, self.level.order
         if share == math.inf:
             self._sigmas.fill(sigma)
@@ -138,5 +149,5 @@ class _System:
             identity = np.eye(order, dtype=np.float32)[np.tril_indices(order)]
             np.multiply(self._sigmas[:, None], identity, out=self.level.weights)
 
-    def ascend(self, relaxation: float, momentum: float) -> None:
-        self._block.ascend(self._sigmas, relaxation, momentum)
+    def update_dual(self, relaxation: float, momentum: float) -> None:
+        self._block.update_dual(self._sigmas, relaxation, momentum)

@@ -1,15 +1,19 @@
-"""Accelerated AMA, from Chi and Lange's "Splitting methods for convex clustering".
+"""Accelerated AMA: projected gradient ascent on the dual, with Nesterov's momentum.
 
-It is projected gradient ascent on the dual with Nesterov's momentum. Each edge has its own step
-length, so a hub slows only its own edges, and the momentum restarts when it overshoots.
+    X ← A − BᵀY / mass,    Z ← the projection of Y + νBX on the balls,    Y ← Z + θ (Z − Z_old)
+
+Each edge has its own step length ν, so a hub slows only its own edges, and θ restarts from 0 when
+a step overshoots. The method is the fast AMA of Chi and Lange, "Splitting methods for convex
+clustering" (2015).
 """
 
 import math
 
 import numpy as np
 
+from distsolve._solvers.block import Block
 from distsolve._solvers.monitor import Monitor, Stage
-from distsolve._solvers.problem import Block, Problem
+from distsolve._solvers.problem import Problem
 
 # A certificate costs about as much as three steps.
 CHECK_EVERY = 50
@@ -27,11 +31,11 @@ class _Ascent:
         # By Gershgorin's theorem, this is a safe step for each edge.
         self._lengths = block.site.zeros(graph.n_edges, np.float32)
         self._lengths[:] = 1 / (self._loads[graph.tails] + self._loads[graph.heads])
-        block.ascend(0.0)
+        block.update_dual(0.0)
         self._minimize()
 
     def step(self, momentum: float) -> float:
-        overshoot = self._block.ascend(self._lengths, 1.0, momentum, self._lead)
+        overshoot = self._block.update_dual(self._lengths, 1.0, momentum, self._lead)
         self._minimize()
         return overshoot
 

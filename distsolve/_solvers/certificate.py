@@ -1,7 +1,13 @@
 """Snapping fused points together, and the duality gap that proves the result.
 
+For any Z inside its balls, −loss*(−BᵀZ) bounds the optimum from below. That is problem (D) of
+Sun, Toh and Yuan, "Convex clustering: model, theoretical guarantee and efficient
+algorithm" (2021), section 5.1.
+
 The gap is summed as terms that are each at least zero, so it suffers no cancellation:
-the loss's share ½ ‖gradient + BᵀZ‖² / mass, and Σ (r ‖(BX)_e‖ − ⟨Z_e, (BX)_e⟩).
+
+    stationarity     ½ ‖∇loss(X) + BᵀZ‖² / mass, or a loss's own bound on that term
+    complementarity  Σ (r ‖(BX)_e‖ − ⟨Z_e, (BX)_e⟩), with r = γ w
 """
 
 import math
@@ -14,8 +20,8 @@ from distsolve._blocks.parts import Parts
 from distsolve._blocks.site import Each
 from distsolve._kernels import edges
 from distsolve._kernels.vectors import Doubles
+from distsolve._solvers.block import Block
 from distsolve._solvers.losses import SquaredDistance
-from distsolve._solvers.problem import Block, Problem
 from graphs.partition.components import component_labels, label_components
 
 Ints = NDArray[np.int64]
@@ -51,14 +57,11 @@ class Snapped:
 
     def border(self) -> Border:
         block, graph, n = self.block, self.block.graph, self.block.graph.n_nodes
-        if block.split:
-            means, masses = block.split.pool(block.loss, self.labels, self.count)
-            self._means = block.site.keep(means)
-        else:
-            means, masses = block.loss.means(block.x, self.labels, self.count)
-            # Until `place`, the first rows of x hold the clusters' means.
-            self._means = self.x[: self.count]
-            self._means[:] = means
+        means, masses = block.loss.cluster_means(block.x, self.labels, self.count)
+        # Until `place`, the first rows of x hold the clusters' means, if those fit.
+        fits = means.shape[1] == block.columns
+        self._means = self.x[: self.count] if fits else block.site.zeros(means.shape)
+        self._means[:] = means
         cut = graph.n_interior + np.flatnonzero(block.fused[graph.n_interior :])
         owners = np.empty(graph.halo.size, np.int64)
         for other, rows in graph.halo.ghosts.items():
@@ -75,8 +78,7 @@ class Snapped:
         centres = self._means.copy()
         del self._means
         centres[merged[0]] = merged[1]
-        if block.split:
-            centres = block.split.centres(centres)
+        centres = block.loss.centres(centres)
         if block.origin.any():
             # The proof must be of the numbers the user gets, which have fewer digits out there.
             centres = (centres + block.origin) - block.origin
@@ -88,16 +90,6 @@ class Snapped:
         loss = block.loss.gradient(self.x, block.gradient)
         penalty, excess = edges.measure(block.edges, self.x, block.z, block.gradient)
         return loss, penalty, block.loss.conjugate_gap(block.gradient), excess, self._unsnapped
-
-    def sizes(self) -> tuple[Doubles, Doubles]:
-        assert self.block.split is not None
-        return self.block.split.final_sizes(self.x, self.block.gradient)
-
-    def measure_nodes(self, sizes: Doubles, totals: Doubles) -> tuple[float, float]:
-        """The penalty on all the nodes, and the rest of this block's nodes' share of the gap."""
-        split = self.block.split
-        assert split is not None
-        return split.penalty.value(sizes), split.conjugate_gap(self.x, self.block.gradient, totals)
 
     def adopt(self) -> None:
         self.block.x[:] = self.x
@@ -129,25 +121,18 @@ class Certificate:
         return math.inf if math.isnan(gap) else max(gap, 0.0)
 
 
-def snap(problem: Problem) -> Parts[Snapped]:
-    snapped = problem.blocks.derive(Snapped)
+def snap(blocks: Parts[Block]) -> Parts[Snapped]:
+    snapped = blocks.derive(Snapped)
     snapped.executor.flush()
     snapped.run(Snapped.place, Each(_merge(snapped.run(Snapped.border))))
     return snapped
 
 
-def certify(problem: Problem) -> Certificate:
+def certify(blocks: Parts[Block], offset: float, floor: float) -> Certificate:
     """Snap x by the fused edges and measure it against z, which must be inside its balls."""
-    snapped = snap(problem)
+    snapped = snap(blocks)
     loss, penalty, stationarity, excess, unsnapped = snapped.sum(Snapped.measure)
-    if problem.split:
-        sparsity, shares = zip(
-            *snapped.run(Snapped.measure_nodes, *snapped.sum(Snapped.sizes)), strict=True
-        )
-        loss, stationarity = loss + sparsity[0], max(sparsity[0] + sum(shares), 0.0)
-    return Certificate(
-        snapped, loss + problem.offset, penalty, stationarity, excess, unsnapped, problem.floor
-    )
+    return Certificate(snapped, loss + offset, penalty, stationarity, excess, unsnapped, floor)
 
 
 def whole_clusters(borders: list[Border]) -> NDArray[np.integer]:

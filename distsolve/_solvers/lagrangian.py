@@ -3,6 +3,9 @@
     φ(X) = loss(X) + ⟨P, BX⟩ − ‖P − Z‖² / 2σ,    ∇φ(X) = ∇loss(X) + BᵀP,
 
 where P is Z + σBX projected on the balls. A penalty on the nodes adds like terms of its own.
+A Newton step solves (∇²loss + σBᵀWB) dX = −∇φ, with W the Jacobian of the projection. These are
+(21) to (23) of Sun, Toh and Yuan, "Convex clustering: model, theoretical guarantee and
+efficient algorithm" (2021).
 """
 
 import numpy as np
@@ -13,8 +16,9 @@ from distsolve._kernels.penalties import TINY
 from distsolve._linalg.level import Level
 from distsolve._linalg.multigrid import Multigrid
 from distsolve._linalg.newton import Point
-from distsolve._solvers.linear import descend, move
-from distsolve._solvers.problem import Block, Problem
+from distsolve._solvers.block import Block
+from distsolve._solvers.linear import move, solve_system
+from distsolve._solvers.problem import Problem
 
 # Aggregates serve this many steps. Choosing them costs a fifth of a step, but edges change sides.
 REUSE = 2
@@ -25,8 +29,10 @@ class Lagrangian:
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self._parts = problem.blocks.derive(_Linearization, problem.wide, not problem.plain)
-        self._curved = False
+        self._parts = problem.blocks.derive(
+            _Linearization, problem.wide, not problem.newton_is_isotropic
+        )
+        self._has_hessian = False
         self._level = self._parts.derive(_level)
         self._multigrid: Multigrid | None = None
         self._age = 0
@@ -39,20 +45,20 @@ class Lagrangian:
         if self._multigrid is None or self._age >= REUSE:
             self._multigrid = None
             self._multigrid = Multigrid.of(self._level, problem.n_nodes, problem.n_edges)
-            self._multigrid.coupled, self._age = problem.coupled, 0
+            self._multigrid.remainder_sums, self._age = problem.remainder_sums, 0
         else:
             self._multigrid.refresh()
         self._age += 1
-        return descend(blocks, self._multigrid)
+        return solve_system(blocks, self._multigrid)
 
     def move(self, length: float) -> None:
         self._problem.blocks.queue(move, self._level, length)
 
     def evaluate(self, stepped: bool) -> Point:
         problem = self._problem
-        curve, self._curved = not self._curved, problem.curvature.constant
-        problem.gauge(self._sigma)
-        return Point(*self._parts.sum(_Linearization.update, self._sigma, stepped, curve))
+        new_hessian, self._has_hessian = not self._has_hessian, problem.curvature.constant
+        problem.prepare(self._sigma)
+        return Point(*self._parts.sum(_Linearization.update, self._sigma, stepped, new_hessian))
 
 
 class _Linearization:
@@ -71,7 +77,7 @@ class _Linearization:
             scalars = self.level.weights.reshape(-1)
             self._jacobians = Factored(block.norm, np.float32(0), scalars, c, u, self._estimates)
 
-    def update(self, sigma: float, stepped: bool, curve: bool) -> tuple[float, float, float]:
+    def update(self, sigma: float, stepped: bool, new_hessian: bool) -> tuple[float, float, float]:
         block, level = self._block, self.level
         if isinstance(self._jacobians, Factored):
             level.jacobians = self._jacobians = self._jacobians._replace(sigma=np.float32(sigma))
@@ -79,11 +85,10 @@ class _Linearization:
         step = level.x if stepped else level.x[:0]
         state = step, self._estimates, self._jacobians, block.gradient
         aligned, movement = edges.linearize(block.edges, block.x, block.z, sigma, *state)
-        if curve:
-            block.loss.curve(level, block.x)
-        if block.split:
-            value, moved = block.split.linearize(block.x, sigma, block.gradient, level)
-            aligned, movement = aligned + value, movement + moved
+        if new_hessian:
+            block.loss.hessian(level, block.x)
+        value, moved = block.loss.linearize(block.x, sigma, block.gradient, level)
+        aligned, movement = aligned + value, movement + moved
         return loss + aligned - movement / 2, block.loss.conjugate_gap(block.gradient), movement
 
 

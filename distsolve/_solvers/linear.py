@@ -5,17 +5,17 @@ from functools import partial
 import numpy as np
 
 from distsolve._blocks.parts import Parts
-from distsolve._linalg.cg import solve_roughly
+from distsolve._linalg.cg import solve_inexactly
 from distsolve._linalg.level import Level
 from distsolve._linalg.multigrid import Multigrid
-from distsolve._solvers.problem import Block
+from distsolve._solvers.block import Block
 
 # A rough step is enough, since the next one starts from other Jacobians anyway.
 FORCING = 0.3
 MOST_CG_STEPS = 200
 
 
-def descend(
+def solve_system(
     blocks: Parts[Block], multigrid: Multigrid, forcing: float = FORCING
 ) -> tuple[int, float]:
     """Leave the step for the blocks' gradient in the finest level's x.
@@ -24,7 +24,7 @@ def descend(
     """
     level = multigrid.level
     residual, size = partial(blocks.sum, _residual, level), blocks.sum(_load, level)
-    steps, energy = solve_roughly(multigrid, residual, size, forcing, MOST_CG_STEPS)
+    steps, energy = solve_inexactly(multigrid, residual, size, forcing, MOST_CG_STEPS)
     level.queue(Level.finish)
     return steps, -energy
 

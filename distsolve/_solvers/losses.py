@@ -35,7 +35,8 @@ class Curvature:
 class Loss(ABC):
     """A smooth, strongly convex function of each of a block's own nodes.
 
-    `masses` weigh the nodes in a cluster's mean.
+    `masses` weigh the nodes in a cluster's mean. The methods that are not abstract are for a loss
+    that also carries a non-smooth penalty on the nodes, with multipliers of its own.
     """
 
     masses: Doubles
@@ -53,8 +54,29 @@ class Loss(ABC):
         """At least the loss's share of the duality gap, given its gradient plus BᵀZ."""
 
     @abstractmethod
-    def curve(self, level: Level, x: Doubles | None) -> None:
-        """Give the level the Hessian at x. For None, the constant one that bounds it."""
+    def hessian(self, level: Level, x: Doubles | None) -> None:
+        """Give the level the Hessian at x. For None, the constant bound on it that ADMM uses."""
+
+    def reset(self, x: Doubles, gradient: Doubles | None = None) -> None:
+        """Match any multipliers of its own to a new x, and to the Lagrangian's gradient there."""
+        return
+
+    def linearize(
+        self, x: Doubles, sigma: float, gradient: Doubles, level: Level
+    ) -> tuple[float, float]:
+        """Add the augmented Lagrangian's terms for its own multipliers W to a Newton system.
+
+        Returns their value, and the squared length of W's next update over σ.
+        """
+        return 0.0, 0.0
+
+    def cluster_means(self, x: Doubles, labels: Labels, count: int) -> tuple[Doubles, Doubles]:
+        """A row for each cluster, which averages by mass across blocks, and each one's mass."""
+        return self.means(x, labels, count)
+
+    def centres(self, means: Doubles) -> Doubles:
+        """The clusters' centres, from those rows."""
+        return means
 
     def means(self, x: Doubles, labels: Labels, count: int) -> tuple[Doubles, Doubles]:
         """The weighted mean of x in each group of nodes, and each group's mass."""
@@ -74,12 +96,12 @@ class SquaredDistance(Loss):
         return self.points
 
     def gradient(self, x: Doubles, out: Doubles) -> float:
-        return rows.pull(width_of(x.shape[1]), self.points, self.masses, x, out)
+        return rows.distance_gradient(width_of(x.shape[1]), self.points, self.masses, x, out)
 
     def conjugate_gap(self, residual: NDArray) -> float:
         return 0.5 * rows.scaled_squares(width_of(residual.shape[1]), residual, self.masses)
 
-    def curve(self, level: Level, x: Doubles | None) -> None:
+    def hessian(self, level: Level, x: Doubles | None) -> None:
         level.set_masses(self.masses)
 
     def moments(self) -> tuple[Doubles, Doubles, Doubles]:

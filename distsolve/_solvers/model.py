@@ -1,17 +1,20 @@
-"""Convex clustering, and what another model may change about it."""
+"""What a model on a graph supplies: the data it reads, its units, its loss and its solver."""
 
+from abc import ABC, abstractmethod
 from dataclasses import asdict, dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from distsolve._blocks.parts import Parts
 from distsolve._blocks.site import Site
+from distsolve._kernels.penalties import Norm
 from distsolve._kernels.vectors import Doubles
-from distsolve._models.sparse_clustering.loss import Split
-from distsolve._solvers.certificate import Certificate, certify
-from distsolve._solvers.losses import Curvature, Loss, SquaredDistance
-from distsolve._solvers.monitor import Monitor, Stage
+from distsolve._solvers.block import Block
+from distsolve._solvers.grid import searched_grid
+from distsolve._solvers.losses import Curvature, Loss
+from distsolve._solvers.monitor import Monitor, Pause, Stage
 from distsolve._solvers.problem import Problem
 from distsolve._solvers.units import Units
 from distsolve._solvers.warm_starts import minimize
@@ -53,10 +56,10 @@ class BlockData:
 
 
 @dataclass(frozen=True)
-class Model:
+class Model(ABC):
     """A model is sent to the workers, so it holds parameters and no data."""
 
-    name: ClassVar[str] = "convex clustering"
+    name: ClassVar[str]
     # If not, the points only say which nodes are near each other.
     reads_points: ClassVar[bool] = True
     # If not, every pair of nodes that a positive weight joins has weight 1.
@@ -66,8 +69,8 @@ class Model:
 
     @property
     def parameters(self) -> dict[str, Any] | None:
-        """What a store records of it. Convex clustering goes without saying."""
-        return None if type(self) is Model else {"name": self.name, **asdict(self)}
+        """What a store records of it, and what a resumed job must match."""
+        return {"name": self.name, **asdict(self)}
 
     @property
     def curvature(self) -> Curvature:
@@ -78,23 +81,23 @@ class Model:
         return points.shape[1]
 
     def node_bytes(self, points: Points, samples: Samples | None) -> float:
-        """What a block holds or allocates for each node, beyond what convex clustering does."""
+        """What a block holds or allocates for each node, beyond the solver's own arrays."""
         return 0.0
 
     def units(self, box: Doubles, mean_mass: float, samples: Samples | None) -> Units:
         """`box` has the least and the greatest coordinates of the points as its two rows."""
         return Units.of(box[0], box[1], mean_mass)
 
+    @abstractmethod
     def loss(self, site: Site, data: BlockData, units: Units) -> Loss:
-        return SquaredDistance(site.keep(data.points), site.keep(data.masses))
+        """The loss of one block's own nodes."""
 
-    def split(self, site: Site, data: BlockData, units: Units) -> Split | None:
-        """For a penalty on the nodes."""
-        return None
+    def problem(self, blocks: Parts[Block], norm: Norm, columns: int) -> Problem:
+        return Problem.of(blocks, norm, columns, self.curvature)
 
-    def certify(self, problem: Problem) -> Certificate:
-        """For an iterate that no solver is working on."""
-        return certify(problem)
+    def gamma_grid(self, problem: Problem, n_steps: int, pause: Pause) -> Doubles:
+        """The γ of a path that the user left open. Some edge has ends that differ at the start."""
+        return searched_grid(problem, n_steps, pause)
 
     def resumes(self, stage: Stage | None) -> bool:
         """Whether a snapshot at the same γ is of this solve, and not of an earlier step's."""

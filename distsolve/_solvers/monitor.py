@@ -4,9 +4,11 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from distsolve._solvers.certificate import Certificate, Snapped, certify
+from distsolve._solvers.certificate import Certificate, Snapped
 from distsolve._solvers.problem import Problem
 
+# The default limit on each method's steps for one γ. SSNAL's include those of its ADMM warm start.
+MAX_ITER = {"ssnal": 20_000, "admm": 20_000, "ama": 200_000}
 # Clusters are settled when complementarity is this small beside the rest of the gap.
 SETTLED = 1e-3
 
@@ -35,12 +37,9 @@ class Monitor:
         self.pause = pause
         self.certificate: Certificate | None = None
 
-    def certify(self) -> Certificate:
-        return certify(self.problem)
-
     def check(self, stage: str, steps: int, cg_steps: int) -> Certificate:
         self.certificate = None  # Frees the last snapped point before the next is made.
-        self.certificate = self.certify()
+        self.certificate = self.problem.certify(self.tol)
         self.steps_left -= steps
         self.report(stage, self.certificate, steps, cg_steps)
         return self.certificate

@@ -1,14 +1,24 @@
-"""Solving for one γ: where each method starts, and with what σ."""
+"""The warm-start policy for one γ: which method runs first, and the σ at which SSNAL begins.
+
+| The blocks hold                  | First                            | First σ over the natural σ |
+| nothing of use                   | a few ADMM steps                 | COLD                       |
+| the solution for a nearby γ      | the contracted problem, if small | CONTRACTED, or else WARM   |
+| the solution for other data      | a certificate, perhaps ADMM      | matched to its gap         |
+
+On wide data ADMM runs for as long as it converges faster than Newton would. Starting SSNAL from
+ADMM follows Sun, Toh and Yuan, "Convex clustering: model, theoretical guarantee and
+efficient algorithm" (2021), section 6.
+"""
 
 import math
 
 from distsolve._kernels.penalties import L2
-from distsolve._models.clustering.contraction import Sieve
 from distsolve._solvers.admm import Admm
 from distsolve._solvers.ama import ama
+from distsolve._solvers.block import Block
 from distsolve._solvers.certificate import Certificate
 from distsolve._solvers.monitor import Monitor, Stage
-from distsolve._solvers.problem import Block, Problem
+from distsolve._solvers.problem import Problem
 from distsolve._solvers.ssnal import ssnal
 
 # The natural σ is a radius over a jump. Below 1 the masses decide instead, and at the upper end
@@ -20,7 +30,7 @@ SOFTEST = 1e-12
 BEYOND_BULK = 10.0
 # The multiples of the natural σ at which Newton starts: after the warm-up, from the solution for a
 # nearby γ, and from that of the contracted problem. The better the start, the larger σ can be.
-COLD, WARM, SIFTED = 3.0, 10.0, 60.0
+COLD, WARM, CONTRACTED = 3.0, 10.0, 60.0
 # The iterate is a finished solution, but for other data.
 CARRIED = Stage("carried", 0.0)
 # Above this gap, as when edges came or went, a large σ makes it slower than a cold start.
@@ -36,8 +46,6 @@ CLOSING_STEPS = 9
 # The ADMM steps that cost as much as Newton needs for a tenfold smaller gap, on wide data, where
 # its preconditioner is scalar. ADMM goes on for as long as it does better than that.
 PATIENCE, POLYHEDRAL_PATIENCE = 300, 2000
-# Contraction pays if it leaves at most this share of the edges.
-WORTH_CONTRACTING = 0.75
 # The contracted answer is only a start, so its gap may be this many times the tolerance.
 CONTRACTED_SLACK = 30.0
 
@@ -45,16 +53,16 @@ CONTRACTED_SLACK = 30.0
 def minimize(
     problem: Problem, gamma: float, method: str, monitor: Monitor, stage: Stage | None = None
 ) -> None:
-    """Solve until the monitor is satisfied, from the blocks' last iterate if its γ is near.
+    """Solve to the monitor's tolerance, from the blocks' last iterate if its γ is near.
 
     A `stage` says that the iterate is for this γ, and where the solver was.
     """
-    blocks, stage = problem.blocks, vetted(problem, gamma, stage)
+    blocks, stage = problem.blocks, usable_stage(problem, gamma, stage)
     last_gamma = blocks.run(_gamma)[0]
     if 0 < last_gamma < gamma and all(blocks.run(_all_fused)):
         # Nothing is left to fuse, and a dual that proved so still does inside larger balls.
-        blocks.queue(_widen, last_gamma := gamma)
-        blocks.queue(Block.ascend, 0.0)
+        blocks.queue(_enlarge_balls, last_gamma := gamma)
+        blocks.queue(Block.update_dual, 0.0)
         if monitor.check(method, 0, 0).gap <= monitor.tol:
             return
     warm = last_gamma > 0 and last_gamma / NEAR <= gamma <= last_gamma * NEAR
@@ -62,9 +70,9 @@ def minimize(
         blocks.run(Block.restart)
     blocks.queue(Block.set_gamma, gamma)
     if gamma * problem.mean_jump == 0:
-        blocks.queue(Block.ascend, 1.0)
+        blocks.queue(Block.update_dual, 1.0)
         monitor.check(method, 0, 0)
-        if problem.plain or monitor.converged:
+        if problem.start_minimizes_loss or monitor.converged:
             return
     sigma = natural_sigma(problem, gamma)
     if method == "ama":
@@ -72,14 +80,14 @@ def minimize(
     elif method == "admm":
         Admm(problem, stage.sigma if stage else sigma, warm).run(monitor)
     elif stage and stage.name == "ssnal":
-        _newton(problem, sigma, stage.sigma, monitor, resumed=True)
+        _ssnal_with_fallback(problem, sigma, stage.sigma, monitor, resumed=True)
     elif stage == CARRIED:
-        _catch_up(problem, sigma, monitor)
+        _solve_from_carried(problem, sigma, monitor)
     elif stage or not warm:
-        _converge(problem, sigma, COLD, monitor, stage)
+        _admm_then_ssnal(problem, sigma, COLD, monitor, stage)
     else:
-        sifted = problem.plain and gamma > last_gamma and _sift(problem, sigma, monitor)
-        _converge(problem, sigma, SIFTED if sifted else WARM, monitor)
+        improved = gamma > last_gamma and _solve_contracted(problem, sigma, monitor)
+        _admm_then_ssnal(problem, sigma, CONTRACTED if improved else WARM, monitor)
 
 
 def natural_sigma(problem: Problem, gamma: float) -> float:
@@ -89,7 +97,7 @@ def natural_sigma(problem: Problem, gamma: float) -> float:
     return min(max(felt * problem.mean_weight / (problem.mean_jump or 1.0), low), high)
 
 
-def vetted(problem: Problem, gamma: float, stage: Stage | None) -> Stage | None:
+def usable_stage(problem: Problem, gamma: float, stage: Stage | None) -> Stage | None:
     """Drop a carried iterate if its γ is far, or if the loss's own start is the solution."""
     if stage != CARRIED:
         return stage
@@ -100,27 +108,27 @@ def vetted(problem: Problem, gamma: float, stage: Stage | None) -> Stage | None:
     return None
 
 
-def carried_start(problem: Problem, monitor: Monitor) -> float:
-    """Certify the iterate as it stands, and return the multiple of the natural σ that it bears."""
+def carried_sigma_multiple(problem: Problem, monitor: Monitor) -> float:
+    """Certify the iterate as it stands, and return the multiple of the natural σ to start at."""
     problem.blocks.queue(Block.unfuse)
     gap = monitor.check("start", 0, 0).gap
-    return COLD if gap > UNBALANCED else _matching(gap)
+    return COLD if gap > UNBALANCED else _sigma_multiple_for(gap)
 
 
-def _catch_up(problem: Problem, sigma: float, monitor: Monitor) -> None:
-    start = carried_start(problem, monitor)
+def _solve_from_carried(problem: Problem, sigma: float, monitor: Monitor) -> None:
+    start = carried_sigma_multiple(problem, monitor)
     if monitor.finished:
         return
     if start > COLD or problem.wide:
-        _converge(problem, sigma, start, monitor)
+        _admm_then_ssnal(problem, sigma, start, monitor)
         return
     admm = Admm(problem, BALANCING_SHARE * sigma, True)
     steps = min(BALANCING_STEPS, monitor.steps_left)
     monitor.check("admm", steps, admm.iterate(steps, monitor.pause))
-    _newton(problem, sigma, start * sigma, monitor)
+    _ssnal_with_fallback(problem, sigma, start * sigma, monitor)
 
 
-def _converge(
+def _admm_then_ssnal(
     problem: Problem, sigma: float, start: float, monitor: Monitor, stage: Stage | None = None
 ) -> None:
     """ADMM for as long as it pays, then SSNAL from `start` times the natural σ."""
@@ -130,14 +138,14 @@ def _converge(
         first = stage.sigma if stage else sigma * math.sqrt(start) if rises else sigma
         start = _admm_while_it_pays(problem, first, warm or stage is not None, monitor)
     elif start == COLD and problem.curvature.bounded:
-        _warm_up(problem, sigma, monitor)
-    _newton(problem, sigma, start * sigma, monitor)
+        _admm_warm_start(problem, sigma, monitor)
+    _ssnal_with_fallback(problem, sigma, start * sigma, monitor)
 
 
-def _newton(
+def _ssnal_with_fallback(
     problem: Problem, natural: float, sigma: float, monitor: Monitor, resumed: bool = False
 ) -> None:
-    """SSNAL, with spells of ADMM, each more patient than the last, whenever Newton is stuck.
+    """SSNAL, with a longer run of ADMM each time that Newton stalls.
 
     On a long chain of points, Newton can only move the end of a cluster by one edge a step.
     """
@@ -154,15 +162,15 @@ def _admm_while_it_pays(
     """Returns the multiple of the natural σ at which SSNAL should take over."""
     patience *= PATIENCE if isinstance(problem.norm, L2) else POLYHEDRAL_PATIENCE
     Admm(problem, sigma, warm).run(monitor, patience)
-    return _matching(monitor.gap)
+    return _sigma_multiple_for(monitor.gap)
 
 
-def _matching(gap: float) -> float:
+def _sigma_multiple_for(gap: float) -> float:
     """SSNAL's gap falls about as 1 / σ², so this is the multiple of σ that matches a gap."""
     return 1 / math.sqrt(min(max(gap, 1e-8), 1.0))
 
 
-def _warm_up(problem: Problem, sigma: float, monitor: Monitor) -> None:
+def _admm_warm_start(problem: Problem, sigma: float, monitor: Monitor) -> None:
     admm = Admm(problem, sigma)
     for most in (WARM_UP_STEPS, CLOSING_STEPS):
         steps = min(most, monitor.steps_left)
@@ -171,19 +179,20 @@ def _warm_up(problem: Problem, sigma: float, monitor: Monitor) -> None:
             return
 
 
-def _sift(problem: Problem, sigma: float, monitor: Monitor) -> bool:
+def _solve_contracted(problem: Problem, sigma: float, monitor: Monitor) -> bool:
     """Improve the iterate by solving the contracted problem, if that is small enough to pay."""
-    sieve = Sieve(problem)
-    if sieve.problem.n_edges > WORTH_CONTRACTING * problem.n_edges:
+    if (contraction := problem.contract()) is None:
         return False
 
     def report(stage: str, certificate: Certificate, steps: int, cg_steps: int) -> None:
         monitor.report("contracted", certificate, steps, cg_steps)
 
     tol = CONTRACTED_SLACK * monitor.tol
-    inner = Monitor(sieve.problem, tol, monitor.steps_left, report, lambda _: monitor.pause(None))
-    _converge(sieve.problem, sigma, WARM, inner)
-    sieve.lift()
+    inner = Monitor(
+        contraction.problem, tol, monitor.steps_left, report, lambda _: monitor.pause(None)
+    )
+    _admm_then_ssnal(contraction.problem, sigma, WARM, inner)
+    contraction.lift()
     return True
 
 
@@ -195,5 +204,5 @@ def _all_fused(block: Block) -> bool:
     return bool(block.fused.all())
 
 
-def _widen(block: Block, gamma: float) -> None:
+def _enlarge_balls(block: Block, gamma: float) -> None:
     block.gamma = gamma

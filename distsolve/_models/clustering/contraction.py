@@ -3,6 +3,9 @@
 The contracted problem is again convex clustering, with each cluster's mean as a point and its size
 as that point's mass. Its answer is only a starting point for the full graph: there, a cluster that
 should split has no dual inside its balls to hold it together, and Newton steps pull it apart.
+
+The idea is that of Yuan, Chang, Sun and Toh, "A dimension reduction technique for large-scale
+structured sparse optimization problems with application to convex clustering" (2022).
 """
 
 from dataclasses import replace
@@ -11,8 +14,9 @@ import numpy as np
 
 from distsolve._kernels import edges, rows
 from distsolve._kernels.vectors import Doubles
+from distsolve._solvers.block import Block
 from distsolve._solvers.losses import SquaredDistance
-from distsolve._solvers.problem import Block, Problem
+from distsolve._solvers.problem import Problem
 from graphs.partition.blocks import orientations
 from graphs.partition.components import label_components
 from graphs.partition.contraction import contract
@@ -21,7 +25,7 @@ from graphs.partition.contraction import contract
 MARGIN = 0.8
 
 
-class Sieve:
+class Contracted:
     """The problem contracted along the edges that its current dual holds firmly."""
 
     def __init__(self, problem: Problem) -> None:
@@ -86,4 +90,4 @@ class _Merged:
         coarse.x.take(self._labels, axis=0, out=block.x, mode="clip")
         self._change += coarse.z
         rows.transfer(block.width, self._change, self._slots, self._shares, self._crossing, block.z)
-        block.ascend(0.0)
+        block.update_dual(0.0)

@@ -8,6 +8,7 @@ import numpy as np
 
 from distsolve._models.clustering.copies import Copies
 from distsolve._models.clustering.joining import Components
+from distsolve._models.clustering.model import Clustering
 from distsolve._models.clustering.search import Request, Search
 from distsolve._results.result import ClusterCountWarning, Result
 from distsolve._runtime.editing import rows_at
@@ -35,7 +36,10 @@ def neighbor_graph(points: Points, options: Options, **search: Any) -> Graph:
 
 def cluster(points: Points, graph: Graph, request: Request, options: Options) -> Result:
     """The result's graph is the one given, with any ties and bridges that a search needs."""
-    inputs, least = Inputs.checked(points, graph, None, options), request.min_cluster_size
+    inputs, least = (
+        Inputs.checked(points, graph, None, options, Clustering()),
+        request.min_cluster_size,
+    )
     if least > graph.n_nodes:
         raise InputError(f"min_cluster_size is {least}, but there are {graph.n_nodes} points")
     if request.gamma is None:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from distsolve._models.clustering.model import Clustering
 from distsolve._runtime.editing import own_runs
 from distsolve._runtime.inputs import Inputs
 from distsolve._runtime.job import Job, Solved
@@ -56,7 +57,7 @@ class Quotient:
             sums += members @ (inputs.points[run] - origin)
         masses, pairs = np.bincount(labels, inputs.masses).astype(float), links.tocoo()
         graph = adopt(np.column_stack(pairs.coords).astype(np.int64), pairs.data, count, {})
-        return cls(Inputs(open_points(sums / masses[:, None]), graph, masses), norm)
+        return cls(Inputs(open_points(sums / masses[:, None]), graph, masses, Clustering()), norm)
 
     def labels(self, gamma: float) -> Ints:
         with Job(self.inputs, Options(self.norm, TOL, max_iter=MOST_STEPS, n_blocks=1)) as job:

@@ -9,6 +9,7 @@ from distsolve._estimators.base import chosen_graph, is_stored
 from distsolve._estimators.scoring import PlacedScore
 from distsolve._kernels.vectors import Doubles
 from distsolve._models.clustering.base import Clusterer
+from distsolve._models.clustering.model import Clustering
 from distsolve._models.evolving.base import Evolving, Snapshot
 from distsolve._models.network_lasso.base import NodeModels, Places
 from distsolve._runtime.inputs import Inputs
@@ -130,7 +131,7 @@ class EvolvingClustering(Evolving, Clusterer):
 
     def _snapshot(self, points: Points, options: Options) -> Snapshot:
         def on(graph: Graph | None) -> Inputs:
-            return Inputs(points, self._graph(points, None, graph, options), None)
+            return Inputs(points, self._graph(points, None, graph, options), None, Clustering())
 
         return Snapshot(points, on)
 

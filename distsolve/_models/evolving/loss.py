@@ -17,9 +17,10 @@ from distsolve._linalg.level import Level, Remainder
 from distsolve._models.evolving.ball import Ball, Program
 from distsolve._models.evolving.kernels import SPHERE
 from distsolve._models.network_lasso.kernels import MARGIN
+from distsolve._solvers.block import Block
 from distsolve._solvers.certificate import Certificate, Snapped, snap
 from distsolve._solvers.losses import Loss, inner
-from distsolve._solvers.problem import Block, Problem
+from distsolve._solvers.problem import Problem
 
 
 class Insensitive(Loss):
@@ -60,19 +61,19 @@ class Insensitive(Loss):
         own, weight = residual[: len(self.masses)], self.program.weight
         return self.plain.conjugate_gap(residual) + (inner(own, own) / weight / 2 if weight else 0)
 
-    def curve(self, level: Level, x: Doubles | None) -> None:
-        images, blocks = self.program.jacobian()
+    def hessian(self, level: Level, x: Doubles | None) -> None:
+        images, matrices = self.program.jacobian()
         n, d = images.shape
-        diagonal, rest = np.einsum("ijj->ij", blocks).reshape(n, d), None
-        if blocks.shape[1] == 1:
+        diagonal, rest = np.einsum("ijj->ij", matrices).reshape(n, d), None
+        if matrices.shape[1] == 1:
             level.set_masses(diagonal)
         elif level.order == d:
             exact = level.exact_masses()
-            exact[:] = level.masses[:] = blocks[:, *np.tril_indices(d)]
+            exact[:] = level.masses[:] = matrices[:, *np.tril_indices(d)]
             level.masses[:, [k * (k + 3) // 2 for k in range(d)]] *= 1 + MARGIN * d
         else:
             level.set_masses(diagonal)
-            rest = (blocks * (1 - np.eye(d))).astype(np.float32)
+            rest = (matrices * (1 - np.eye(d))).astype(np.float32)
         normal = (images * math.sqrt(self.coupling)).astype(np.float32) if self.coupling else None
         level.remainder = level.site.keep(_Rest(rest, normal))
 
@@ -81,17 +82,17 @@ class Insensitive(Loss):
 class _Rest(Remainder):
     """The nodes' entries off the diagonal, and u uᵀ for one vector u over all the blocks."""
 
-    blocks: Singles | None
+    matrices: Singles | None
     normal: Singles | None
 
-    def overlaps(self, x: Singles) -> Doubles:
+    def partial_sums(self, x: Singles) -> Doubles:
         return np.array([0.0 if self.normal is None else inner(self.normal, x)])
 
-    def add(self, x: Singles, out: Singles, overlaps: Doubles | None) -> None:
-        if self.blocks is not None:
-            out += np.einsum("ijk,ik->ij", self.blocks, x)
-        if self.normal is not None and overlaps is not None:
-            out += self.normal * np.float32(overlaps[0])
+    def add(self, x: Singles, out: Singles, sums: Doubles | None) -> None:
+        if self.matrices is not None:
+            out += np.einsum("ijk,ik->ij", self.matrices, x)
+        if self.normal is not None and sums is not None:
+            out += self.normal * np.float32(sums[0])
 
 
 def loss_of(block: Block) -> Insensitive:
@@ -109,7 +110,7 @@ def certify_insensitive(problem: Problem, ball: Ball, tol: float = 0.0) -> Certi
     With V = BᵀZ, the ball adds β ‖V‖_s + ⟨V, E⟩ to the complementarity. If β is so large that
     Z = 0 proves a gap within `tol`, it becomes the dual: beside an objective of 0, no other could.
     """
-    snapped = snap(problem)
+    snapped = snap(problem.blocks)
     snapped.queue(_pose_exactly)
     factor = ball.minimize(problem.blocks.derive(program_of))
     *sums, sizes = zip(*snapped.run(_measure, factor, ball), strict=True)

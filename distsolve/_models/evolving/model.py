@@ -5,12 +5,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from distsolve._blocks.parts import Parts
 from distsolve._blocks.site import Site
+from distsolve._kernels.penalties import Norm
 from distsolve._kernels.vectors import Doubles
-from distsolve._models.evolving.loss import Insensitive, certify_insensitive
-from distsolve._models.evolving.solver import minimize_regularised, prepared
+from distsolve._models.evolving.loss import Insensitive
+from distsolve._models.evolving.solver import RegularisedProblem, minimize_regularised
 from distsolve._models.network_lasso.loss import LinearModels
-from distsolve._solvers.certificate import Certificate
+from distsolve._solvers.block import Block
 from distsolve._solvers.losses import Curvature, Loss
 from distsolve._solvers.model import BlockData, Model, Samples
 from distsolve._solvers.monitor import Monitor, Stage
@@ -63,10 +65,11 @@ class Regularised(Model):
             hessians = plain.design.hessians(plain.scale, plain.ridges)
         return Insensitive(site, plain, hessians, len(units.origin), self.beta / units.length)
 
-    def certify(self, problem: Problem) -> Certificate:
-        return certify_insensitive(*prepared(problem, self.s))
+    def problem(self, blocks: Parts[Block], norm: Norm, columns: int) -> Problem:
+        return RegularisedProblem.around(super().problem(blocks, norm, columns), self.s)
 
     def minimize(
         self, problem: Problem, gamma: float, method: str, monitor: Monitor, stage: Stage | None
     ) -> None:
-        minimize_regularised(problem, self.s, gamma, monitor, stage)
+        assert isinstance(problem, RegularisedProblem)
+        minimize_regularised(problem, gamma, monitor, stage)

@@ -1,23 +1,37 @@
 """The regularised dual, min f*(−BᵀZ) + β ‖vec BᵀZ‖_s over the balls: ADMM, and a Newton finish.
 
-The ADMM is Algorithm 2 of Zhao et al., "Simultaneous clustering and optimization for evolving
-datasets". Its multiplier is the shift E of `insensitive`, and its u is (W − E) / ρ, where
-W = E − ρ BᵀZ. It is slow to end on a polyhedral ball, so SSNAL takes over, with a proximal step
-of E in each round.
+With E the shift of `loss`, which is this ADMM's multiplier, and u a copy of −BᵀZ, a step is
+
+    Z ← an approximate minimiser of the augmented Lagrangian, by a few steps of the graph's ADMM
+    W ← E − ρ BᵀZ,    E ← the projection of W on the ball of radius β,    u ← (W − E) / ρ
+
+This is Algorithm 2 for problem (6) of Zhao, Zhu, Liu, Tang, Guo and Yin, "Simultaneous clustering
+and optimization for evolving datasets" (2021). It is slow to end on a polyhedral ball, so SSNAL
+takes over, with a proximal step of E in each outer iteration.
 """
 
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from distsolve._blocks.parts import Parts
+from distsolve._kernels.vectors import Doubles
+from distsolve._linalg.level import Level
 from distsolve._models.evolving.ball import Ball, Program
 from distsolve._models.evolving.loss import certify_insensitive, loss_of, program_of
 from distsolve._solvers.admm import Admm
+from distsolve._solvers.block import Block
 from distsolve._solvers.certificate import Certificate
 from distsolve._solvers.monitor import Monitor, Stage
-from distsolve._solvers.problem import ROUNDED_FIT, Block, Problem
+from distsolve._solvers.problem import ROUNDED_FIT, Problem
 from distsolve._solvers.ssnal import ssnal
-from distsolve._solvers.warm_starts import COLD, WARM, carried_start, natural_sigma, vetted
+from distsolve._solvers.warm_starts import (
+    COLD,
+    WARM,
+    carried_sigma_multiple,
+    natural_sigma,
+    usable_stage,
+)
 
 # ADMM's ρ, beside masses of about 1, and Newton's at the natural σ. That grows with σ.
 RHO, NEWTON_RHO = 1.0, 10.0
@@ -32,35 +46,42 @@ WARM_UP_STEPS = 5
 GREATEST_RHO = 1e9
 
 
+@dataclass(frozen=True)
+class RegularisedProblem(Problem):
+    ball: Ball = field(kw_only=True)
+
+    @classmethod
+    def around(cls, problem: Problem, s: float) -> "RegularisedProblem":
+        """It has a floor, since X − E meets the data only to rounding."""
+        sizes, betas = zip(*problem.blocks.run(_scales), strict=True)
+        return cls(**vars(replace(problem, floor=ROUNDED_FIT * sum(sizes))), ball=Ball(s, betas[0]))
+
+    def certify(self, tol: float = 0.0) -> Certificate:
+        return certify_insensitive(self, self.ball, tol)
+
+
 def minimize_regularised(
-    problem: Problem, s: float, gamma: float, monitor: Monitor, stage: Stage | None
+    problem: RegularisedProblem, gamma: float, monitor: Monitor, stage: Stage | None
 ) -> None:
-    """Solve until the monitor is satisfied, from the blocks' iterate if they have one."""
-    blocks, stage = problem.blocks, vetted(problem, gamma, stage)
-    problem, ball = prepared(problem, s)
+    """Solve to the monitor's tolerance, from the blocks' iterate if they have one."""
+    blocks, stage, ball = problem.blocks, usable_stage(problem, gamma, stage), problem.ball
     warm = blocks.run(getattr, "gamma")[0] > 0
     blocks.queue(Block.set_gamma, gamma)
-    inner = _Monitor(problem, monitor, ball)
-    natural, start = natural_sigma(problem, gamma), carried_start(problem, inner)
+    natural, start = natural_sigma(problem, gamma), carried_sigma_multiple(problem, monitor)
     resumed, close = stage is not None and stage.name == "ssnal", warm and start > COLD
     sigma = stage.sigma if stage and resumed else natural * (start if close else COLD)
     steps, softenings = 0 if resumed or close else WARM_UP_STEPS, iter(SOFTENINGS)
-    while not inner.finished:
+    while not monitor.finished:
         if steps:
-            _admm(problem, Ball(s, ball.beta), natural, steps, inner)
+            _admm(problem, Ball(ball.s, ball.beta), natural, steps, monitor)
         blocks.queue(_recentre)
-        proximal = _Proximal(**vars(problem), ball=Ball(s, ball.beta), natural=natural)
-        if inner.finished or not ssnal(replace(proximal, coupled=s != 1), sigma, inner):
+        proximal = _Proximal(
+            **vars(replace(problem, ball=Ball(ball.s, ball.beta))), natural=natural
+        )
+        if monitor.finished or not ssnal(proximal, sigma, monitor):
             break
         natural /= next(softenings, 1.0)
         sigma, steps = natural * WARM, 4 * max(steps, WARM_UP_STEPS)
-    monitor.certificate = inner.certificate
-
-
-def prepared(problem: Problem, s: float) -> tuple[Problem, Ball]:
-    """The problem with a floor, since X − E meets the data only to rounding, and its ball."""
-    sizes, betas = zip(*problem.blocks.run(_scales), strict=True)
-    return replace(problem, floor=ROUNDED_FIT * sum(sizes)), Ball(s, betas[0])
 
 
 def _admm(problem: Problem, ball: Ball, sigma: float, steps: int, monitor: Monitor) -> None:
@@ -100,29 +121,22 @@ def _advance(block: Block, projection: Program) -> None:
 
 
 @dataclass(frozen=True)
-class _Proximal(Problem):
+class _Proximal(RegularisedProblem):
     """The problem as Newton sees it: E is minimised out, and ρ grows with σ."""
 
-    ball: Ball = field(kw_only=True)
     natural: float = field(kw_only=True)
 
-    def gauge(self, tau: float) -> None:
-        ball, rho = self.ball, min(NEWTON_RHO * tau / self.natural, GREATEST_RHO)
+    def prepare(self, sigma: float) -> None:
+        ball, rho = self.ball, min(NEWTON_RHO * sigma / self.natural, GREATEST_RHO)
         self.blocks.queue(_pose, rho)
         factor = ball.minimize(self.blocks.derive(program_of))
         self.blocks.queue(_settle, factor, 1 / ball.slope if ball.multiplier and ball.slope else 0)
 
-    def ascend_nodes(self, tau: float, relaxation: float = 1.0, momentum: float = 0.0) -> None:
+    def remainder_sums(self, level: Parts[Level]) -> Doubles | None:
+        return None if self.ball.s == 1 else level.sum(Level.partial_sums)
+
+    def update_node_duals(self, sigma: float, relaxation: float = 1, momentum: float = 0) -> None:
         self.blocks.queue(_recentre)
-
-
-class _Monitor(Monitor):
-    def __init__(self, problem: Problem, outer: Monitor, ball: Ball) -> None:
-        super().__init__(problem, outer.tol, outer.steps_left, outer.report, outer.pause)
-        self._ball = ball
-
-    def certify(self) -> Certificate:
-        return certify_insensitive(self.problem, self._ball, self.tol)
 
 
 def _pose(block: Block, rho: float) -> None:

@@ -116,7 +116,7 @@ class LinearModels(Loss):
         return 0.5 * float(np.einsum("ij,ij->j", own, own, dtype=float) @ (1 / self.ridges))
 
     @OVERFLOWING
-    def curve(self, level: Level, x: Doubles | None) -> None:
+    def hessian(self, level: Level, x: Doubles | None) -> None:
         design = self.design
         if x is None:
             curvatures = np.full(len(design.nodes), self.scale * (self._bound or 0.0))
@@ -146,7 +146,7 @@ class _OffDiagonal(Remainder):
     curvatures: Doubles
     diagonal: Singles
 
-    def add(self, x: Singles, out: Singles, overlaps: Doubles | None) -> None:
+    def add(self, x: Singles, out: Singles, sums: Doubles | None) -> None:
         self.design.spread(self.curvatures * self.design.predict(x), out)
         out -= self.diagonal * x
 

@@ -1,4 +1,8 @@
-"""Network lasso: a linear model at each node, from samples whose last column is the target."""
+"""Network lasso: a linear model at each node, from samples whose last column is the target.
+
+The model is that of Hallac, Leskovec and Boyd, "Network lasso: clustering and optimization in
+large graphs" (2015). The shared solvers fit it.
+"""
 
 import hashlib
 from dataclasses import dataclass

@@ -1,6 +1,5 @@
 """Convex clustering that also selects features."""
 
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -96,10 +95,10 @@ class SparseConvexClustering(Clusterer):
             raise InputError(f"penalty must be 'exclusive' or 'group', not {self.penalty!r}")
         options, points = self._options(), self._read(X, reset=True)
         by_column, by_entry = self._weights(weights, points.shape)
-        inputs = Inputs.checked(points, self._graph(points, y, graph, options), None, options)
+        graph = self._graph(points, y, graph, options)
         model = SparseClustering(sparsity, self.penalty, by_column)
         self._keep(
-            points, solve_inputs(replace(inputs, model=model, samples=by_entry), options, gamma)
+            points, solve_inputs(Inputs(points, graph, None, model, by_entry), options, gamma)
         )
         return self
 

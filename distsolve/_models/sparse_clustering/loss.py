@@ -1,29 +1,50 @@
-"""The third block of the augmented Lagrangian: a copy Y = X that bears a sparsity penalty h.
+"""The loss ½ ‖X − A‖² with a sparsity penalty h, which a copy Y = X bears.
 
-Its multiplier W is to the nodes what Z is to the edges. With V = X + W / τ, Y is the prox of h / τ
-at V, and P = τ (V − Y) is a subgradient of h at Y. The loss is ½ ‖X − A‖².
+The multiplier W of that constraint is to the nodes what Z is to the edges. With V = X + W / τ,
+
+    Y = prox of h / τ at V,    P = τ (V − Y), a subgradient of h at Y,    W ← P.
+
+This is Algorithm 11 of Yuan, "Simultaneous model for clustering and intra-group feature selection"
+(PhD thesis, 2019), with the square on the 1-norm that its section 5.1.1 drops.
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from distsolve._blocks.site import Site
 from distsolve._kernels.shrinkage import soft_threshold
 from distsolve._kernels.vectors import Doubles
 from distsolve._linalg.level import Level
 from distsolve._models.sparse_clustering.penalties import Sparsity
-from distsolve._solvers.losses import Loss, inner
+from distsolve._solvers.admm import NODE_SIGMA
+from distsolve._solvers.losses import Loss, SquaredDistance, inner
 from graphs.partition.subgraph import Labels
 
 
-class Split:
-    """A block's W, and the V and thresholds of its last step. `totals` are for a coupled h."""
+class SparseLoss(Loss):
+    """A block's W, and the V and thresholds of its last update. `totals` are for a coupled h."""
 
-    def __init__(self, site: Site, penalty: Sparsity, shape: tuple[int, int]) -> None:
-        self._site, self.penalty = site, site.keep(penalty)
-        self._w, self._v, self._thresholds = site.zeros((3, *shape))
+    def __init__(self, site: Site, distance: SquaredDistance, penalty: Sparsity) -> None:
+        self._site, self._distance, self.penalty = site, distance, site.keep(penalty)
+        self.masses = distance.masses
+        self._w, self._v, self._thresholds = site.zeros((3, *distance.points.shape))
         self.totals: Doubles | None = None
 
-    def adopt(self, x: Doubles, gradient: Doubles | None = None) -> None:
+    def start(self) -> Doubles:
+        return self._distance.start()
+
+    def gradient(self, x: Doubles, out: Doubles) -> float:
+        return self._distance.gradient(x, out)
+
+    def conjugate_gap(self, residual: NDArray) -> float:
+        return self._distance.conjugate_gap(residual)
+
+    def hessian(self, level: Level, x: Doubles | None) -> None:
+        self._distance.hessian(level, x)
+        if x is None:
+            level.masses += NODE_SIGMA
+
+    def reset(self, x: Doubles, gradient: Doubles | None = None) -> None:
         """Take x for Y, and for W what cancels the gradient, if one is given."""
         n = len(self._w)
         self._v[:], self._thresholds[:] = x[:n], 0.0
@@ -32,10 +53,10 @@ class Split:
     def sizes(self, x: Doubles, tau: float) -> Doubles:
         return self.penalty.sizes(self._point(x, tau))
 
-    def ascend(
+    def update_dual(
         self, x: Doubles, tau: float, relaxation: float, momentum: float, flow: Doubles
     ) -> None:
-        """As the kernel of that name does on the edges."""
+        """As the kernel of that name does on the edges, for W."""
         self._v[:] = self._point(x, tau)
         self._thresholds[:] = self.penalty.thresholds(self._v, 1 / tau, self.totals)
         change = np.clip(self._v, -self._thresholds, self._thresholds)
@@ -44,38 +65,40 @@ class Split:
         self._w += relaxation * change
         flow[: len(change)] += self._w + momentum * change
 
-    def linearize(self, x: Doubles, tau: float, flow: Doubles, level: Level) -> tuple[float, float]:
-        """Add P to `flow` and τ (I − Q) to the level. Returns h(Y) + ⟨P, X − Y⟩, ‖P − W‖² / τ."""
+    def linearize(
+        self, x: Doubles, sigma: float, gradient: Doubles, level: Level
+    ) -> tuple[float, float]:
+        """Add P and τ (I − Q), with τ = σ. Returns h(Y) + ⟨P, X − Y⟩ and ‖P − W‖² / τ."""
+        tau = sigma
         v, n = self._point(x, tau), len(self._w)
         y = soft_threshold(v, self.penalty.thresholds(v, 1 / tau, self.totals))
         diagonal, remainder = self.penalty.stiffness(y, tau, self.totals)
         level.set_masses(1 + diagonal)
         level.remainder = self._site.keep(remainder)
         p = tau * (v - y)
-        flow[:n] += p
+        gradient[:n] += p
         # By Euler's theorem on homogeneous functions, h(Y) is ⟨P, Y⟩ over h's degree.
         value = inner(p, x[:n]) - (1 - 1 / self.penalty.degree) * inner(p, y)
         p -= self._w
         return value, inner(p, p) / tau
 
-    def pool(self, loss: Loss, labels: Labels, count: int) -> tuple[Doubles, Doubles]:
+    def cluster_means(self, x: Doubles, labels: Labels, count: int) -> tuple[Doubles, Doubles]:
         """Each cluster's mean V beside its mean thresholds, and its mass."""
         (points, masses), (thresholds, _) = (
-            loss.means(part, labels, count) for part in (self._v, self._thresholds)
+            self.means(part, labels, count) for part in (self._v, self._thresholds)
         )
         return np.hstack([points, thresholds]), masses
 
-    @staticmethod
-    def centres(pooled: Doubles) -> Doubles:
+    def centres(self, means: Doubles) -> Doubles:
         """A cluster's entry is zero if its members' together are, whatever each one's is."""
-        return soft_threshold(*np.hsplit(pooled, 2))
+        return soft_threshold(*np.hsplit(means, 2))
 
     def final_sizes(self, x: Doubles, gradient: Doubles) -> tuple[Doubles, Doubles]:
         """Of x, and of A − BᵀZ, given the smooth part's gradient at x."""
         n = len(self._w)
         return self.penalty.sizes(x[:n]), self.penalty.sizes(x[:n] - gradient[:n])
 
-    def conjugate_gap(self, x: Doubles, gradient: Doubles, totals: Doubles) -> float:
+    def node_gap(self, x: Doubles, gradient: Doubles, totals: Doubles) -> float:
         """The nodes' share of the duality gap, less h(x). The gradient becomes the prox residual.
 
         With Y the prox of h at A − BᵀZ, which minimises the Lagrangian, and P the rest of that

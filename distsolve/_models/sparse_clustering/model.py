@@ -5,11 +5,17 @@ from typing import ClassVar
 
 import numpy as np
 
+from distsolve._blocks.parts import Parts
 from distsolve._blocks.site import Site
+from distsolve._kernels.penalties import Norm
 from distsolve._kernels.vectors import Doubles
-from distsolve._models.sparse_clustering.loss import Split
+from distsolve._models.sparse_clustering.loss import SparseLoss
 from distsolve._models.sparse_clustering.penalties import ColumnGroups, Exclusive
+from distsolve._models.sparse_clustering.problem import ColumnSparseProblem, SparseProblem
+from distsolve._solvers.block import Block
+from distsolve._solvers.losses import Loss, SquaredDistance
 from distsolve._solvers.model import BlockData, Model, Samples
+from distsolve._solvers.problem import Problem
 from distsolve._solvers.units import Units, power_of_two
 from graphs.neighbors.search.distances import check_range
 from storage.tables.points import Points
@@ -36,9 +42,14 @@ class SparseClustering(Model):
         check_range(np.vstack([box, origin]))
         return Units(origin, power_of_two(np.abs(box).max()), 1.0)
 
-    def split(self, site: Site, data: BlockData, units: Units) -> Split:
-        n, d = data.points.shape
+    def loss(self, site: Site, data: BlockData, units: Units) -> Loss:
+        distance = SquaredDistance(site.keep(data.points), site.keep(data.masses))
+        d = data.points.shape[1]
         weights = data.table if len(data.table) else np.array([self.weights or np.ones(d)], float)
         if self.penalty == "group":
-            return Split(site, ColumnGroups(self.sparsity / units.length, weights), (n, d))
-        return Split(site, Exclusive(self.sparsity, weights), (n, d))
+            return SparseLoss(site, distance, ColumnGroups(self.sparsity / units.length, weights))
+        return SparseLoss(site, distance, Exclusive(self.sparsity, weights))
+
+    def problem(self, blocks: Parts[Block], norm: Norm, columns: int) -> Problem:
+        kind = ColumnSparseProblem if self.penalty == "group" else SparseProblem
+        return kind.of(blocks, norm, columns, self.curvature)

@@ -1,6 +1,6 @@
 """Penalties h on the centroids themselves, which set entries to exactly zero.
 
-Each supplies its prox, the Jacobian Q of that, and its value. One that is `coupled` needs a few
+Each supplies its prox, the Jacobian Q of that, and its value. One on whole columns needs a few
 sums over all blocks first: `sizes` gives a block's share, and `totals` is what they add up to.
 """
 
@@ -20,7 +20,6 @@ class Exclusive:
 
     strength: float
     weights: Doubles
-    coupled: ClassVar[bool] = False
     degree: ClassVar[int] = 2
 
     def sizes(self, x: Doubles) -> Doubles:
@@ -51,7 +50,6 @@ class ColumnGroups:
 
     strength: float
     weights: Doubles
-    coupled: ClassVar[bool] = True
     degree: ClassVar[int] = 1
 
     def sizes(self, x: Doubles) -> Doubles:
@@ -91,7 +89,7 @@ class _RowTerms(Remainder):
 
     rows: Singles
 
-    def add(self, x: Singles, out: Singles, overlaps: Doubles | None) -> None:
+    def add(self, x: Singles, out: Singles, sums: Doubles | None) -> None:
         out += self.rows * np.einsum("ij,ij->i", self.rows, x)[:, None]
 
 
@@ -102,9 +100,9 @@ class _ColumnTerms(Remainder):
     columns: Singles
     factors: Doubles
 
-    def overlaps(self, x: Singles) -> Doubles:
+    def partial_sums(self, x: Singles) -> Doubles:
         return np.einsum("ij,ij->j", self.columns, x, dtype=float)
 
-    def add(self, x: Singles, out: Singles, overlaps: Doubles | None) -> None:
-        assert overlaps is not None
-        out -= self.columns * (self.factors * overlaps).astype(np.float32)
+    def add(self, x: Singles, out: Singles, sums: Doubles | None) -> None:
+        assert sums is not None
+        out -= self.columns * (self.factors * sums).astype(np.float32)

@@ -1,7 +1,11 @@
-"""ADMM and proximal ADMM for the trimmed lasso: Algorithms 1 and 2 of Yagishita and Gotoh.
+"""ADMM and proximal ADMM for the trimmed lasso. A step is
 
-The prox of the trimmed penalty leaves the K longest rows of its argument alone and shrinks the
-rest. That is the convex model's step of the dual Z, with no weight on those K edges.
+    leave out the K edges whose rows of Z + ρBX are longest
+    Z ← the projection of Z + ρBX on the balls, of radius 0 on those edges and γ on the rest
+    X ← the minimiser of the augmented Lagrangian, or of its quadratic bound
+
+These are Algorithms 1 and 2, equations (18) to (25), of Yagishita and Gotoh, "Pursuit of the
+cluster structure of network lasso: recovery condition and non-convex extension" (2024).
 """
 
 from collections.abc import Callable
@@ -10,8 +14,9 @@ import numpy as np
 
 from distsolve._kernels.vectors import Doubles
 from distsolve._models.trimmed.selection import Trimming
-from distsolve._solvers.admm import Alternation
-from distsolve._solvers.problem import Block, Problem
+from distsolve._solvers.admm import AdmmSteps
+from distsolve._solvers.block import Block
+from distsolve._solvers.problem import Problem
 from graphs.partition.subgraph import Nodes
 from storage.machine.jit import kernel
 
@@ -40,18 +45,18 @@ def trimmed_admm(
     most_steps: int,
     pause: Callable[[float], None],
 ) -> tuple[int, int]:
-    """Go on until the cuts settle. Returns the steps and the conjugate gradient steps."""
-    alternation, steps, cg_steps, cut = Alternation(problem, lipschitz), 0, 0, np.inf
+    """Iterate until the cuts settle. Returns the steps and the conjugate gradient steps."""
+    admm, steps, cg_steps, cut = AdmmSteps(problem, lipschitz), 0, 0, np.inf
     stiffest = STIFFEST if problem.curvature.isotropic else STIFFEST_REGRESSION
     last_rho = min(stiffest * problem.n_nodes / mean_degree(problem), GREATEST_RHO)
     most_steps = most_steps if rising else min(most_steps, STEPS_AT_FIXED)
     while steps < most_steps:
         pause(rho)
-        alternation.weigh(rho)
+        admm.set_penalty(rho)
         for _ in range(min(STEPS_AT_EACH, most_steps - steps)):
-            trimming.cut(n_cuts, _pulls, rho)
-            alternation.ascend(1.0, 1.0)
-            steps, cg_steps = steps + 1, cg_steps + alternation.descend()
+            trimming.cut(n_cuts, _prox_sizes, rho)
+            admm.update_dual(1.0, 1.0)
+            steps, cg_steps = steps + 1, cg_steps + admm.update_primal()
         before, (cut, kept) = cut, problem.blocks.sum(_squared_jumps)
         closed = kept * n_cuts <= SETTLED**2 * cut * problem.n_edges
         if (closed and abs(cut - before) <= SETTLED * cut) or (rising and rho >= last_rho):
@@ -64,8 +69,8 @@ def mean_degree(problem: Problem) -> float:
     return max(2 * problem.n_edges / problem.n_nodes, 1.0)
 
 
-def _pulls(block: Block, rho: float) -> Doubles:
-    return _squared_pulls(block.graph.tails, block.graph.heads, block.x, block.z, rho)
+def _prox_sizes(block: Block, rho: float) -> Doubles:
+    return _squared_arguments(block.graph.tails, block.graph.heads, block.x, block.z, rho)
 
 
 def _squared_jumps(block: Block) -> tuple[float, float]:
@@ -75,7 +80,7 @@ def _squared_jumps(block: Block) -> tuple[float, float]:
 
 
 @kernel
-def _squared_pulls(tails: Nodes, heads: Nodes, x: Doubles, z: Doubles, rho: float) -> Doubles:
+def _squared_arguments(tails: Nodes, heads: Nodes, x: Doubles, z: Doubles, rho: float) -> Doubles:
     """‖Z + ρBX‖² for each edge."""
     out = np.empty(len(tails))
     for e in range(len(tails)):

@@ -14,8 +14,8 @@ from distsolve._kernels.vectors import Doubles
 from distsolve._models.clustering.base import Clusterer
 from distsolve._models.network_lasso.base import NodeModels, Places
 from distsolve._models.trimmed.admm import GREATEST_RHO
-from distsolve._models.trimmed.model import Trimmed, TrimmedRegression
-from distsolve._models.trimmed.solver import STARTS, Plan
+from distsolve._models.trimmed.model import Trimmed, TrimmedCentroids, TrimmedRegression
+from distsolve._models.trimmed.solver import STARTS, Settings
 from distsolve._models.trimmed.thresholds import clustering_threshold, regression_threshold
 from distsolve._results.path import ClusterPath
 from distsolve._results.result import Result
@@ -45,7 +45,7 @@ class TrimmedEstimator(GraphEstimator):
     def _options(self) -> Options:
         return replace(super()._options(), method="admm")
 
-    def _plans(self, n_cuts: Iterable[int] | None = None) -> list[Plan]:
+    def _settings(self, n_cuts: Iterable[int] | None = None) -> list[Settings]:
         """One for `fit`, or one for each step of a path. This checks the other parameters too."""
         if not isinstance(self.init, str) or self.init not in STARTS:
             raise InputError(f"init must be 'both', 'data' or 'convex', not {self.init!r}")
@@ -53,21 +53,21 @@ class TrimmedEstimator(GraphEstimator):
             raise InputError("gamma must be positive, or None for one that enforces n_cuts")
         if self.rho is not None and not 0 < check_gamma(self.rho, "rho") <= GREATEST_RHO:
             raise InputError(f"rho must be positive and at most {GREATEST_RHO:g}, or None")
-        settings = self.init, None if self.rho is None else float(self.rho)
+        shared = self.init, None if self.rho is None else float(self.rho)
         if n_cuts is None:
-            return [Plan(_checked_cuts(self.n_cuts, "n_cuts"), *settings)]
+            return [Settings(_checked_cuts(self.n_cuts, "n_cuts"), *shared)]
         if not (values := listed_steps(n_cuts, "n_cuts")):
             raise InputError("n_cuts is empty")
-        return [Plan(_checked_cuts(v, f"n_cuts[{k}]"), *settings) for k, v in enumerate(values)]
+        return [Settings(_checked_cuts(v, f"n_cuts[{k}]"), *shared) for k, v in enumerate(values)]
 
     def _gamma(self, threshold: float) -> float:
         return (JUST_ABOVE * threshold or 1.0) if self.gamma is None else check_gamma(self.gamma)
 
-    def _run_path(self, inputs: Inputs, threshold: float, plans: list[Plan]) -> ClusterPath:
+    def _run_path(self, inputs: Inputs, threshold: float, steps: list[Settings]) -> ClusterPath:
         assert isinstance(inputs.model, Trimmed)
-        models = [replace(inputs.model, plan=plan) for plan in plans]
-        gammas = [self._gamma(threshold)] * len(plans)
-        return run_path(inputs, self._options(), gammas, len(plans), None, models)
+        models = [replace(inputs.model, settings=settings) for settings in steps]
+        gammas = [self._gamma(threshold)] * len(steps)
+        return run_path(inputs, self._options(), gammas, len(steps), None, models)
 
     def _keep_result(self, result: Result) -> None:
         super()._keep_result(result)
@@ -145,7 +145,7 @@ class TrimmedClustering(TrimmedEstimator, Clusterer):
 
     def fit(self, X: Any, y: Any = None, graph: Any = None) -> Self:
         """Cluster the rows of X. The arguments are those of `ConvexClustering.fit`."""
-        inputs, threshold = self._trimmed(X, y, graph, self._plans()[0])
+        inputs, threshold = self._trimmed(X, y, graph, self._settings()[0])
         self._keep(inputs.points, solve_inputs(inputs, self._options(), self._gamma(threshold)))
         self.threshold_ = threshold
         return self
@@ -155,14 +155,16 @@ class TrimmedClustering(TrimmedEstimator, Clusterer):
 
         Falling order is the usual one. The path's `gammas` are all equal, and its `gaps` are NaN.
         """
-        plans = self._plans(() if n_cuts is None else n_cuts)
-        return self._run_path(*self.__sklearn_clone__()._trimmed(X, None, graph, plans[0]), plans)
+        steps = self._settings(() if n_cuts is None else n_cuts)
+        return self._run_path(*self.__sklearn_clone__()._trimmed(X, None, graph, steps[0]), steps)
 
-    def _trimmed(self, X: Any, y: Any, graph: Any, plan: Plan) -> tuple[Inputs, float]:
+    def _trimmed(self, X: Any, y: Any, graph: Any, settings: Settings) -> tuple[Inputs, float]:
         options, points = self._options(), self._read(X, reset=True)
-        inputs = Inputs.checked(points, self._graph(points, y, graph, options), None, options)
-        model = Trimmed(plan=plan, edges_per_node=len(inputs.graph.edges) / points.shape[0])
-        return replace(inputs, model=model), clustering_threshold(points)
+        graph = self._graph(points, y, graph, options)
+        model = TrimmedCentroids(
+            settings=settings, edges_per_node=len(graph.edges) / points.shape[0]
+        )
+        return Inputs(points, graph, None, model), clustering_threshold(points)
 
 
 class NetworkTrimmedLasso(PlacedScore, RegressorMixin, TrimmedEstimator, NodeModels):
@@ -231,7 +233,9 @@ class NetworkTrimmedLasso(PlacedScore, RegressorMixin, TrimmedEstimator, NodeMod
         self, X: Any, y: Any, graph: Any = None, *, nodes: Any = None, coordinates: Any = None
     ) -> Self:
         """Fit a model at each node. The arguments are those of `NetworkLasso.fit`."""
-        inputs, threshold, places = self._trimmed(X, y, graph, nodes, coordinates, self._plans()[0])
+        inputs, threshold, places = self._trimmed(
+            X, y, graph, nodes, coordinates, self._settings()[0]
+        )
         self._keep_models(solve_inputs(inputs, self._options(), self._gamma(threshold)), places)
         self.threshold_ = threshold
         return self
@@ -247,9 +251,9 @@ class NetworkTrimmedLasso(PlacedScore, RegressorMixin, TrimmedEstimator, NodeMod
         coordinates: Any = None,
     ) -> ClusterPath:
         """As `TrimmedClustering.path`. A step's ``centroids`` are coefficients, then intercepts."""
-        plans, twin = self._plans(() if n_cuts is None else n_cuts), self.__sklearn_clone__()
-        inputs, threshold, _ = twin._trimmed(X, y, graph, nodes, coordinates, plans[0])
-        return self._run_path(inputs, threshold, plans)
+        steps, twin = self._settings(() if n_cuts is None else n_cuts), self.__sklearn_clone__()
+        inputs, threshold, _ = twin._trimmed(X, y, graph, nodes, coordinates, steps[0])
+        return self._run_path(inputs, threshold, steps)
 
     def predict(
         self, X: Any, graph: Any = None, *, nodes: Any = None, coordinates: Any = None
@@ -258,7 +262,7 @@ class NetworkTrimmedLasso(PlacedScore, RegressorMixin, TrimmedEstimator, NodeMod
         return self._decide(X, graph, nodes, coordinates)
 
     def _trimmed(
-        self, X: Any, y: Any, graph: Any, nodes: Any, coordinates: Any, plan: Plan
+        self, X: Any, y: Any, graph: Any, nodes: Any, coordinates: Any, settings: Settings
     ) -> tuple[Inputs, float, Places | None]:
         if not isinstance(self.proximal, bool | np.bool_):
             raise InputError(f"proximal must be True or False, not {self.proximal!r}")
@@ -268,7 +272,7 @@ class NetworkTrimmedLasso(PlacedScore, RegressorMixin, TrimmedEstimator, NodeMod
         threshold, lipschitz = regression_threshold(inputs.samples, n, *loss)
         model = TrimmedRegression(
             *loss,
-            plan=plan,
+            settings=settings,
             edges_per_node=len(inputs.graph.edges) / n,
             lipschitz=lipschitz if self.proximal else None,
         )

@@ -3,8 +3,9 @@
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
+from distsolve._models.clustering.model import Clustering
 from distsolve._models.network_lasso.model import Regression
-from distsolve._models.trimmed.solver import Plan, minimize_trimmed
+from distsolve._models.trimmed.solver import Settings, minimize_trimmed
 from distsolve._solvers.model import Model, Samples
 from distsolve._solvers.monitor import Monitor, Stage
 from distsolve._solvers.problem import Problem
@@ -16,30 +17,39 @@ BYTES_PER_COLUMN, BYTES_BESIDES = 16, 40
 
 @dataclass(frozen=True, kw_only=True)
 class Trimmed(Model):
-    """Trimmed clustering, and what any trimmed model adds to its convex form."""
+    """What a trimmed model adds to its convex form."""
 
-    plan: Plan
+    settings: Settings
     edges_per_node: float
-    name: ClassVar[str] = "trimmed clustering"
     reads_weights: ClassVar[bool] = False
     convex: ClassVar[bool] = False
 
     @property
     def parameters(self) -> dict[str, Any]:
-        plan = self.plan
-        return {"name": self.name, "n_cuts": plan.n_cuts, "init": plan.init, "rho": plan.rho}
+        settings = self.settings
+        return {
+            "name": self.name,
+            "n_cuts": settings.n_cuts,
+            "init": settings.init,
+            "rho": settings.rho,
+        }
 
     def node_bytes(self, points: Points, samples: Samples | None) -> float:
         each = BYTES_PER_COLUMN * self.columns(points, samples) + BYTES_BESIDES
         return super().node_bytes(points, samples) + (1 + self.edges_per_node) * each
 
     def resumes(self, stage: Stage | None) -> bool:
-        return self.plan.owns(stage)
+        return self.settings.owns(stage)
 
     def minimize(
         self, problem: Problem, gamma: float, method: str, monitor: Monitor, stage: Stage | None
     ) -> None:
-        minimize_trimmed(problem, gamma, self.plan, monitor, stage)
+        minimize_trimmed(problem, gamma, self.settings, monitor, stage)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrimmedCentroids(Trimmed, Clustering):
+    name: ClassVar[str] = "trimmed clustering"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,6 +68,6 @@ class TrimmedRegression(Trimmed, Regression):
         self, problem: Problem, gamma: float, method: str, monitor: Monitor, stage: Stage | None
     ) -> None:
         scale = problem.blocks.derive(getattr, "loss").run(getattr, "scale")[0]
-        rho, lipschitz = (value and value * scale for value in (self.plan.rho, self.lipschitz))
-        plan = replace(self.plan, rho=rho, lipschitz=lipschitz)
-        minimize_trimmed(problem, gamma, plan, monitor, stage)
+        rho, lipschitz = (value and value * scale for value in (self.settings.rho, self.lipschitz))
+        settings = replace(self.settings, rho=rho, lipschitz=lipschitz)
+        minimize_trimmed(problem, gamma, settings, monitor, stage)

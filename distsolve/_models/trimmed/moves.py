@@ -11,8 +11,8 @@ from distsolve._blocks.parts import Parts
 from distsolve._blocks.site import Each
 from distsolve._kernels.vectors import Doubles
 from distsolve._models.trimmed.selection import Flags
+from distsolve._solvers.block import Block
 from distsolve._solvers.certificate import Ints, Snapped, whole_clusters
-from distsolve._solvers.problem import Block
 from graphs.partition.subgraph import Nodes
 
 # A border moves by one edge a sweep, and the clusters' models go stale as it does.
@@ -27,7 +27,7 @@ def is_open(block: Block) -> Flags:
     return block.jump_lengths() > 0
 
 
-def claims(block: Block) -> Doubles:
+def cut_scores(block: Block) -> Doubles:
     """Scores that put open edges first, by their jumps, and then the others by their duals."""
     jumps = block.jump_lengths()
     with np.errstate(divide="ignore", over="ignore"):

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from distsolve._blocks.parts import Parts
 from distsolve._blocks.site import Each
 from distsolve._kernels.vectors import Doubles
-from distsolve._solvers.problem import Block
+from distsolve._solvers.block import Block
 
 Counts = NDArray[np.int64]
 Flags = NDArray[np.bool_]

@@ -2,25 +2,29 @@
 
 ADMM proposes the edges to cut, from each start. With those fixed the problem is convex, and the
 convex solver fits it. Small moves then propose other cuts, for as long as the objective falls.
+The problem is (15) of Yagishita and Gotoh, "Pursuit of the cluster structure of network lasso:
+recovery condition and non-convex extension" (2024). The moves are ours.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+from distsolve._models.clustering.model import ClusteringProblem
 from distsolve._models.trimmed.admm import mean_degree, trimmed_admm
 from distsolve._models.trimmed.moves import (
     absorb_small,
-    claims,
     close_cheapest,
+    cut_scores,
     free_outliers,
     is_open,
     shift_borders,
 )
 from distsolve._models.trimmed.selection import Flags, Trimming
-from distsolve._solvers.certificate import Certificate, Snapped, certify
+from distsolve._solvers.block import Block
+from distsolve._solvers.certificate import Certificate, Snapped
 from distsolve._solvers.monitor import Monitor, Stage
-from distsolve._solvers.problem import ROUNDED_FIT, Block, Problem
+from distsolve._solvers.problem import ROUNDED_FIT, Problem
 from distsolve._solvers.warm_starts import minimize
 
 STARTS = {"both": ("data", "convex"), "data": ("data",), "convex": ("convex",)}
@@ -33,14 +37,14 @@ COLD_RHO, WARM_RHO = 1.0, 30.0
 START_GAP, START_STEPS = 1e-3, 60
 # Its γ falls by this factor, at most so often, until it leaves as many edges open as may be cut.
 START_FALL, MOST_FALLS = 2.0, 20
-# Each round of moves costs a few convex solves, and later ones gain little.
-MOST_ROUNDS = 30
-# Borders that are still moving after this many refits go on in the next round, if that has paid.
+# Each pass over the moves costs a few convex solves, and later ones gain little.
+MOST_PASSES = 30
+# Borders that are still moving after this many refits go on in the next pass, if that has paid.
 MOST_REFITS = 8
 
 
 @dataclass(frozen=True)
-class Plan:
+class Settings:
     """`lipschitz` makes the ADMM proximal. With `rho`, it keeps to that ρ and no moves follow.
 
     Both are in the solver's units.
@@ -60,15 +64,15 @@ class Plan:
 
 
 def minimize_trimmed(
-    problem: Problem, gamma: float, plan: Plan, monitor: Monitor, stage: Stage | None
+    problem: Problem, gamma: float, settings: Settings, monitor: Monitor, stage: Stage | None
 ) -> None:
     """Leave the best point found in the blocks, and its certificate with the monitor."""
-    starts, rho = STARTS[plan.init], stage.sigma if stage else 0.0
+    starts, rho = STARTS[settings.init], stage.sigma if stage else 0.0
     first = stage.name.split()[0] if stage else starts[0]
     if first == PREVIOUS or (not stage and problem.blocks.run(getattr, "gamma")[0]):
         starts, first = (PREVIOUS,), PREVIOUS
     order = [*starts, END]
-    search = _Search(problem, gamma, plan, monitor, first)
+    search = _Search(problem, gamma, settings, monitor, first)
     if first != order[0]:
         search.select()
         search.polish(first)
@@ -85,64 +89,65 @@ class _Search:
     """Holds the best point so far, and the best that came from the current start."""
 
     def __init__(
-        self, problem: Problem, gamma: float, plan: Plan, monitor: Monitor, start: str
+        self, problem: Problem, gamma: float, settings: Settings, monitor: Monitor, start: str
     ) -> None:
-        if problem.curvature.isotropic:
+        self._has_points = isinstance(problem, ClusteringProblem)
+        if self._has_points:
             # Unlike the convex model, this one can fit its points to within rounding.
             problem = replace(problem, floor=ROUNDED_FIT * problem.n_nodes)
         self._problem, self._blocks, self._gamma = problem, problem.blocks, gamma
-        self._plan, self._monitor, self._stage = plan, monitor, plan.stage(start)
+        self._settings, self._monitor, self._stage = settings, monitor, settings.stage(start)
         self._trimming = Trimming(self._blocks)
         self._best, self._local = self._blocks.derive(_Copy), self._blocks.derive(_Copy)
         # The best objective, and what a move from the local point must get below.
         self._least = self._goal = math.inf
         self._steps = self._cg_steps = 0
-        self.has_choice = 0 < plan.n_cuts < self._trimming.count(_every)
+        self.has_choice = 0 < settings.n_cuts < self._trimming.count(_every)
 
     def run_admm(self, start: str, following: str, rho: float) -> None:
         """Choose the cuts from this start or, given a ρ, go on from the blocks' iterate."""
-        problem, plan, first = self._problem, self._plan, self._least == math.inf
+        problem, settings, first = self._problem, self._settings, self._least == math.inf
 
         def pause(rho: float) -> None:
-            self._monitor.pause(plan.stage(start, rho)) if first else self._pause(None)
+            self._monitor.pause(settings.stage(start, rho)) if first else self._pause(None)
 
-        self._stage = plan.stage(start)
+        self._stage = settings.stage(start)
         if not rho:
             if start == "data":
                 self._blocks.run(Block.restart)
             elif start == "convex" and self.has_choice:
                 self._solve_convex()
             self._blocks.queue(_drop_dual, self._gamma)
-            rho = plan.rho or (COLD_RHO if start == "data" else WARM_RHO) / mean_degree(problem)
+            rho = settings.rho or (COLD_RHO if start == "data" else WARM_RHO) / mean_degree(problem)
         if self.has_choice:
             # The fit of its cuts needs steps too.
             steps = (self._monitor.steps_left + 1) // 2
-            limits = plan.rho is None, plan.lipschitz, steps, pause
-            self._count(*trimmed_admm(problem, self._trimming, plan.n_cuts, rho, *limits))
+            limits = settings.rho is None, settings.lipschitz, steps, pause
+            self._count(*trimmed_admm(problem, self._trimming, settings.n_cuts, rho, *limits))
         else:
             self.select()
         if first:
             self._best.queue(_Copy.save)
-            self._stage = plan.stage(following)
+            self._stage = settings.stage(following)
 
     def polish(self, following: str) -> None:
         """Fit the current cuts, and make moves for as long as one lowers the objective."""
         self._accept("admm", self._fit())
-        self._stage = self._plan.stage(following)
-        if not self.has_choice or self._plan.rho:
+        self._stage = self._settings.stage(following)
+        if not self.has_choice or self._settings.rho:
             return
         # Splitting uses up the spare cuts that the other moves need, so it waits until they fail.
         moves = self._reselect, self._shift, self._consolidate, self._exchange
-        for _ in range(MOST_ROUNDS):
+        for _ in range(MOST_PASSES):
             if not (sum(map(self._attempt, moves)) or self._attempt(self._split)):
                 break
 
     def select(self) -> int:
-        return self._trimming.cut(self._plan.n_cuts, claims)
+        return self._trimming.cut(self._settings.n_cuts, cut_scores)
 
     def finish(self) -> None:
         self._best.queue(_Copy.restore)
-        if self._problem.plain and not self._trimming.count(_is_strained):
+        if self._has_points and not self._trimming.count(_is_strained):
             self._blocks.queue(_pool)
         self._monitor.problem = self._problem
         self._monitor.steps_left += self._steps
@@ -168,7 +173,7 @@ class _Search:
             self.select()
             found = self._refit()
         promising = found is not None and found.objective < self._goal
-        return self._fit() if promising and self._problem.plain else found
+        return self._fit() if promising and self._has_points else found
 
     def _exchange(self) -> Certificate | None:
         """Merge two clusters, and spend their cuts again."""
@@ -187,21 +192,21 @@ class _Search:
 
     def _split(self) -> Certificate | None:
         """Where no single edge divides a cluster, spare cuts can still start new ones."""
-        spare = self._trimming.count(is_open) < self._plan.n_cuts
+        spare = self._trimming.count(is_open) < self._settings.n_cuts
         if not (spare and free_outliers(self._blocks, self._within_limit)):
             return None
         self.select()
         return self._shift(self._refit())
 
     def _within_limit(self) -> bool:
-        return self._trimming.count(is_open) <= self._plan.n_cuts
+        return self._trimming.count(is_open) <= self._settings.n_cuts
 
     def _solve_convex(self) -> None:
         self._blocks.queue(_uncut)
         gamma = min(self._problem.bulk_gamma, self._gamma)
         for _ in range(MOST_FALLS):
             self._solve(gamma, START_GAP, min(START_STEPS, self._monitor.steps_left))
-            if self._trimming.count(is_open) >= self._plan.n_cuts:
+            if self._trimming.count(is_open) >= self._settings.n_cuts:
                 return
             gamma /= START_FALL
 
@@ -210,11 +215,11 @@ class _Search:
 
     def _refit(self) -> Certificate:
         """As `_fit`, but clusters of points just take their means, which needs no dual."""
-        if not self._problem.plain:
+        if not self._has_points:
             return self._fit()
         self._blocks.queue(_drop_dual, self._gamma)
         self._blocks.queue(_pool)
-        found = certify(self._problem)
+        found = self._problem.certify()
         found.snapped.queue(Snapped.adopt)
         return found
 

@@ -1,4 +1,8 @@
-"""The γ above which the trimmed penalty is exact: Corollaries 8 and 10 of Yagishita and Gotoh."""
+"""The γ above which the trimmed penalty is exact.
+
+These are Corollaries 8 and 10 of Yagishita and Gotoh, "Pursuit of the cluster structure of network
+lasso: recovery condition and non-convex extension" (2024).
+"""
 
 import math
 from collections.abc import Iterator

@@ -17,7 +17,7 @@ from distsolve._kernels.vectors import Doubles
 from distsolve._results.path import EAGER_BYTES
 from distsolve._runtime.inputs import Inputs, Iterate
 from distsolve._runtime.layout.division import Division, divide, survey
-from distsolve._runtime.layout.memory import STATE_OVER_WORKING, Allowance, Footprint
+from distsolve._runtime.layout.memory import STATE_OVER_WORKING, Footprint, MemoryBudget
 from distsolve._runtime.layout.scatter import Resident, blocks_of, deliveries
 from distsolve._runtime.options import MOST_BLOCKS, Options
 from distsolve._runtime.size_checks import check_blocks
@@ -81,20 +81,20 @@ def _load(
     (n, d), m, cores, model = inputs.shape, len(graph.edges), allowed_cores(), inputs.model
     footprint = Footprint(d, model.node_bytes(points, inputs.samples))
     threads = threads or {HERE: min(max(m * d // LEAST_BLOCK_VALUES, options.n_blocks or 1), cores)}
-    threads, allowance = _resources(client, threads, options.limit, n)
+    threads, budget = _resources(client, threads, options.limit, n)
     count = options.n_blocks or sum(threads.values())
     # Halos are not known yet, so a problem that is near the limit pages, and never has to evict.
     state = STATE_OVER_WORKING * footprint.working_bytes(n, m, min(n * (count - 1), 2 * m) // 4)
-    paged = allowance is not None and state / len(threads) > allowance.host_spare
+    paged = budget is not None and state / len(threads) > budget.host_spare
     if not paged:
         # Only now is it known which workers have come, and that a limit will not bring paging.
         check_blocks((n, d), m, client, None, None)
-    if allowance and paged:
-        threads = {host: allowance.threads(most) for host, most in threads.items()}
-        count = max(count, allowance.fewest_blocks(footprint, n, m, max(threads.values())))
+    if budget and paged:
+        threads = {host: budget.threads(most) for host, most in threads.items()}
+        count = max(count, budget.fewest_blocks(footprint, n, m, max(threads.values())))
 
-    scratch = _exchange(inputs, options, allowance is not None, paged)
-    team_size = allowance.driver_threads(cores) if allowance else cores
+    scratch = _exchange(inputs, options, budget is not None, paged)
+    team_size = budget.driver_threads(cores) if budget else cores
     with ExitStack() as on_failure, ExitStack() as meanwhile:
         on_failure.callback(scratch.close)
         team = meanwhile.enter_context(closing(Team(min(team_size, count))))
@@ -103,21 +103,21 @@ def _load(
         mean_mass = 1.0 if inputs.masses is None else float(inputs.masses.mean())
         units = model.units(box, mean_mass, inputs.samples)
         paging = None
-        if allowance and paged:
+        if budget and paged:
             division, paging = _fit(
-                inputs, footprint, sample, count, threads, team, allowance, options
+                inputs, footprint, sample, count, threads, team, budget, options
             )
         else:
-            metis = allowance is None or allowance.fits_metis(m)
+            metis = budget is None or budget.fits_metis(m)
             division = divide(points, graph, sample, count, team, metis)
         partition, norm = division.partition, NORMS[options.norm]
         executor = stack.enter_context(_executor(client, threads, partition.count, paging))
         each = deliveries(inputs, start, partition, incoming, team)
-        if allowance or client:
+        if budget or client:
             trim_heap()
         residents = executor.sites.derive(Resident, each, partition.bounds, units, norm, model)
         del each
-        problem = Problem.of(blocks_of(residents), norm, d, model.curvature)
+        problem = model.problem(blocks_of(residents), norm, d)
         if start:
             residents.run(Resident.restore, start.gamma / units.gamma)
         on_failure.pop_all()
@@ -128,7 +128,7 @@ def _load(
 
 def _resources(
     client: "Client | None", threads: dict[str, int], limit: int | None, n: int
-) -> tuple[dict[str, int], Allowance | None]:
+) -> tuple[dict[str, int], MemoryBudget | None]:
     """The threads that each host may really use, and the memory that is left."""
     if client is None:
         measured = {HERE: _measure(limit)}
@@ -141,7 +141,7 @@ def _resources(
     if limit is None:
         return threads, None
     host_spare = min(spare for _, spare in measured.values())
-    return threads, Allowance(limit, spare_bytes(limit), host_spare).check(n, client is None)
+    return threads, MemoryBudget(limit, spare_bytes(limit), host_spare).check(n, client is None)
 
 
 def _measure(limit: int | None) -> tuple[int, int]:
@@ -172,7 +172,7 @@ def _fit(
     count: int,
     threads: dict[str, int],
     team: Team,
-    allowance: Allowance,
+    budget: MemoryBudget,
     options: Options,
 ) -> tuple[Division, Paging]:
     """Divide into enough blocks for each host's threads to work on one each within the limit."""
@@ -182,18 +182,18 @@ def _fit(
         max(threads.values()),
         sum(threads.values()),
     )
-    metis = allowance.fits_metis(len(graph.edges))
+    metis = budget.fits_metis(len(graph.edges))
     for _ in range(MOST_DIVISIONS):
         count = min(math.ceil(count / total) * total, MOST_BLOCKS)
         division = divide(points, graph, sample, count, team, metis)
         largest = float(division.working_bytes(footprint).max())
-        excess = largest / allowance.block_bytes(each)
+        excess = largest / budget.block_bytes(each)
         if excess <= 1:
-            ceiling = int(allowance.limit - COMPILER_BYTES - each * largest)
+            ceiling = int(budget.limit - COMPILER_BYTES - each * largest)
             return division, Paging(ceiling, options.scratch and os.fspath(options.scratch) or None)
         count = math.ceil(count * min(1.15 * excess, 3))
     work = "these edges, as some point or group of points has too many to divide further"
-    raise refusal(allowance.limit, allowance.host_spare * (excess - 1), work)
+    raise refusal(budget.limit, budget.host_spare * (excess - 1), work)
 
 
 def _executor(

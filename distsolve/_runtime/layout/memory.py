@@ -40,14 +40,14 @@ class Footprint:
 
 
 @dataclass(frozen=True)
-class Allowance:
+class MemoryBudget:
     """A memory limit, and what is left of it on the driver and on the fullest host of blocks."""
 
     limit: int
     driver_spare: int
     host_spare: int
 
-    def check(self, n: int, shared: bool) -> "Allowance":
+    def check(self, n: int, shared: bool) -> "MemoryBudget":
         """Refuse a limit that no plan could meet. `shared` is for a driver that holds blocks."""
         driver = DRIVER_POINT_BYTES * n + RUN_BYTES
         # The partition, which the driver keeps throughout.
@@ -55,7 +55,7 @@ class Allowance:
         shortfall = max(driver - self.driver_spare, LEAST_THREAD_BYTES / WORKING_SHARE - host_spare)
         if shortfall > 0:
             raise refusal(self.limit, shortfall, f"solving for {n:,} points")
-        return Allowance(self.limit, self.driver_spare - DRIVER_POINT_BYTES * n, host_spare)
+        return MemoryBudget(self.limit, self.driver_spare - DRIVER_POINT_BYTES * n, host_spare)
 
     def threads(self, most: int) -> int:
         return min(most, max(int(WORKING_SHARE * self.host_spare / LEAST_THREAD_BYTES), 1))

@@ -12,8 +12,8 @@ from distsolve._kernels import rows
 from distsolve._kernels.penalties import Norm
 from distsolve._kernels.vectors import Doubles
 from distsolve._runtime.inputs import Inputs, Iterate
+from distsolve._solvers.block import Block
 from distsolve._solvers.model import BlockData, Model
-from distsolve._solvers.problem import Block
 from distsolve._solvers.units import Units
 from graphs.partition.blocks import Ints, Partition, build_subgraph, by_block
 from storage.arrays.runs import RUN_VALUES, edge_runs, runs
@@ -60,11 +60,9 @@ class Resident:
             weights.fill(1.0)
 
         data = self._data(delivery)
-        loss, split = model.loss(site, data, units), model.split(site, data, units)
+        loss = model.loss(site, data, units)
         del data
-        self.block = Block(
-            site, graph, keep(weights), loss, norm, units.origin / units.length, split
-        )
+        self.block = Block(site, graph, keep(weights), loss, norm, units.origin / units.length)
         self.block.numbering = self.rows, self.nodes
         self._saved = (delivery.centroids, delivery.dual, placement) if delivery.dual else None
 
@@ -82,9 +80,8 @@ class Resident:
                 np.arange(len(piece), dtype="i4"),
             )
             rows.transfer(block.width, piece[:], every, factors, placement.edges[run], block.z)
-        block.ascend(0.0)
-        if block.split:
-            block.split.adopt(block.x, block.gradient)
+        block.update_dual(0.0)
+        block.loss.reset(block.x, block.gradient)
 
     def _data(self, delivery: Delivery) -> BlockData:
         n, units = len(self.nodes), self.units

@@ -9,6 +9,7 @@ from sklearn.utils.estimator_checks import check_estimator
 
 import distsolve
 from distsolve import EvolvingClustering, EvolvingNetworkLasso, Graph, InputError
+from distsolve._models.clustering.model import Clustering
 from distsolve._models.evolving import solver as regularised
 from distsolve._models.evolving.kernels import BOX, DIAMOND, SPHERE, solve_rows
 from distsolve._models.evolving.model import Regularised
@@ -16,7 +17,6 @@ from distsolve._runtime.inputs import Inputs
 from distsolve._runtime.job import Job
 from distsolve._runtime.options import Options
 from distsolve._runtime.solve import solve_inputs
-from distsolve._solvers.model import Model
 from storage.tables.points import open_points
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -120,7 +120,7 @@ def test_both_models_match_cvxpy(s, norm, workers, request):
 def test_blocks_and_units_do_not_matter(s):
     points, _, _, graph = data()
     points, beta = 1000 * points + 1e5, 1000 * BETAS[s]
-    inputs = Inputs(open_points(points), graph, None, Regularised(Model(), beta, s))
+    inputs = Inputs(open_points(points), graph, None, Regularised(Clustering(), beta, s))
     result = solve_inputs(inputs, Options(n_blocks=5), 500.0)
     small = EvolvingClustering(0.5, BETAS[s], s=s).fit(data()[0], graph)
     assert result.objective == pytest.approx(1e6 * small.objective_, rel=2e-6)

@@ -91,7 +91,7 @@ def test_the_jacobian_matches_finite_differences(penalty):
 
     diagonal, remainder = penalty.stiffness(prox(v), 3, penalty.sizes(v))
     image = diagonal * direction
-    remainder.add(direction, image, remainder.overlaps(direction))
+    remainder.add(direction, image, remainder.partial_sums(direction))
     slope = (prox(v + 1e-6 * direction) - prox(v - 1e-6 * direction)) / 2e-6
     assert 0 < np.count_nonzero(prox(v)) < v.size
     np.testing.assert_allclose(image, 3 * (direction - slope), atol=1e-5)

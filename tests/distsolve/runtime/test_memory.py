@@ -24,7 +24,7 @@ def cramped(monkeypatch):
     monkeypatch.setattr(loading, "STATE_OVER_WORKING", 1e9)
     monkeypatch.setattr(loading, "EAGER_BYTES", 0)
     monkeypatch.setattr(loading, "Paging", lambda ceiling, folder: paging(0, folder))
-    monkeypatch.setattr(loading.Allowance, "block_bytes", lambda self, threads: 1.5e6)
+    monkeypatch.setattr(loading.MemoryBudget, "block_bytes", lambda self, threads: 1.5e6)
 
 
 @pytest.mark.parametrize(("method", "d"), [("ssnal", 3), ("admm", 3), ("ama", 3), ("ssnal", 9)])

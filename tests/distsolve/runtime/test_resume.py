@@ -216,7 +216,7 @@ def run(folder, flags, *sabotage):
         (("storage.stores.results", "write_array", 17, 9), "--checkpoint-every 0", -9),
         # With the result's arrays written, but not its metadata.
         (("distsolve._results.stores", "_attributes", 1, 9), "--checkpoint-every 0", -9),
-        (("distsolve._solvers.lagrangian", "descend", 6, 15), "", 143),
+        (("distsolve._solvers.lagrangian", "solve_system", 6, 15), "", 143),
     ],
     ids=["killed in a checkpoint", "killed writing the result", "terminated"],
 )

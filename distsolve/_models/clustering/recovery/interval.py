@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from distsolve._models.clustering.grid import DUAL_ORDER
 from distsolve._models.clustering.recovery.coupling import Coupling
 from distsolve._models.clustering.recovery.separation import first_meeting
 from distsolve._runtime.arguments import check_graph
 from distsolve._runtime.options import Options
-from distsolve._solvers.grid import DUAL_ORDER
 from distsolve._solvers.units import Units
 from graphs.graph import EDGE_BYTES, Graph
 from graphs.neighbors.search.distances import Floats, Ints

@@ -1,22 +1,21 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
 from distsolve import Graph, knn_graph
 from distsolve._models.trimmed.admm import trimmed_admm
-from distsolve._models.trimmed.model import Trimmed, TrimmedRegression
+from distsolve._models.trimmed.model import TrimmedCentroids, TrimmedRegression
 from distsolve._models.trimmed.selection import Trimming
-from distsolve._models.trimmed.solver import Plan
+from distsolve._models.trimmed.solver import Settings
 from distsolve._runtime.inputs import Inputs
 from distsolve._runtime.layout.gather import gather_centroids
 from distsolve._runtime.layout.loading import load
 from distsolve._runtime.options import Options
-from distsolve._solvers.admm import Alternation
+from distsolve._solvers.admm import AdmmSteps
+from distsolve._solvers.block import Block
 from distsolve._solvers.model import Samples
-from distsolve._solvers.problem import Block
+from storage.tables.points import open_points
 
-SETTINGS = {"plan": Plan(1, "data"), "edges_per_node": 1.0}
+SETTINGS = {"settings": Settings(1, "data"), "edges_per_node": 1.0}
 
 
 def pairs(block):
@@ -44,7 +43,7 @@ def test_the_selection_is_that_of_a_sort(kind, n_blocks):
     }[kind]
     low, high = np.sort(graph.edges, axis=1).T
     order, m = np.lexsort([high, low, -table[low, high]]), len(low)
-    inputs = replace(Inputs.checked(points, graph, None, options), model=Trimmed(**SETTINGS))
+    inputs = Inputs.checked(points, graph, None, options, TrimmedCentroids(**SETTINGS))
     with load(inputs, options, None, None) as layout:
         blocks = layout.problem.blocks
         rows, trimming = blocks.derive(pairs), Trimming(blocks)
@@ -66,13 +65,13 @@ def test_the_steps_are_those_of_a_plain_admm(proximal, monkeypatch):
     X, y = rng.normal(size=(n, 2)), rng.normal(size=n)
     edges = np.r_[np.c_[0 : n - 1, 1:n], np.c_[0 : n - 3, 3:n]]
     options = Options(n_blocks=2)
-    inputs = Inputs.checked(np.arange(n), Graph(edges), None, options)
-    samples = Samples(
-        tuple(Inputs.checked(part, inputs.graph, None, options).points for part in (X, y))
+    model, samples = (
+        TrimmedRegression(0.5, False, **SETTINGS),
+        Samples((open_points(X), open_points(y))),
     )
-    inputs = replace(inputs, model=TrimmedRegression(0.5, False, **SETTINGS), samples=samples)
-    descend = Alternation.descend
-    monkeypatch.setattr(Alternation, "descend", lambda self: descend(self, 1e-6))
+    inputs = Inputs(open_points(np.arange(n)), Graph(edges), None, model, samples)
+    update_primal = AdmmSteps.update_primal
+    monkeypatch.setattr(AdmmSteps, "update_primal", lambda self: update_primal(self, 1e-6))
     with load(inputs, options, None, None) as layout:
         problem, mass = layout.problem, layout.units.mass
         x = gather_centroids(layout, problem.blocks).ravel()

@@ -1,0 +1,67 @@
+"""The steps that SSNAL and ADMM take for the penalty on the nodes, and its share of the gap."""
+
+from dataclasses import replace
+
+from distsolve._blocks.parts import Parts
+from distsolve._kernels.vectors import Doubles
+from distsolve._linalg.level import Level
+from distsolve._models.sparse_clustering.loss import SparseLoss
+from distsolve._solvers.block import Block
+from distsolve._solvers.certificate import Certificate, Snapped, certify
+from distsolve._solvers.problem import Problem
+
+
+class SparseProblem(Problem):
+    """For a penalty that separates by node."""
+
+    @property
+    def newton_is_isotropic(self) -> bool:
+        return False
+
+    def update_node_duals(self, sigma: float, relaxation: float = 1, momentum: float = 0) -> None:
+        self.prepare(sigma)
+        self.blocks.queue(_update_dual, sigma, relaxation, momentum)
+
+    def certify(self, tol: float = 0.0) -> Certificate:
+        found = certify(self.blocks, self.offset, self.floor)
+        sizes = found.snapped.sum(_final_sizes)
+        penalties, shares = zip(*found.snapped.run(_measure, *sizes), strict=True)
+        stationarity = max(penalties[0] + sum(shares), 0.0)
+        return replace(found, loss=found.loss + penalties[0], stationarity=stationarity)
+
+
+class ColumnSparseProblem(SparseProblem):
+    """For a penalty on whole columns, whose prox and Jacobian need sums over all blocks."""
+
+    def prepare(self, sigma: float) -> None:
+        self.blocks.queue(_set_totals, self.blocks.sum(_sizes, sigma))
+
+    def remainder_sums(self, level: Parts[Level]) -> Doubles | None:
+        return level.sum(Level.partial_sums)
+
+
+def _loss(block: Block) -> SparseLoss:
+    assert isinstance(block.loss, SparseLoss)
+    return block.loss
+
+
+def _sizes(block: Block, tau: float) -> Doubles:
+    return _loss(block).sizes(block.x, tau)
+
+
+def _set_totals(block: Block, totals: Doubles) -> None:
+    _loss(block).totals = totals
+
+
+def _update_dual(block: Block, tau: float, relaxation: float, momentum: float) -> None:
+    _loss(block).update_dual(block.x, tau, relaxation, momentum, block.gradient)
+
+
+def _final_sizes(snapped: Snapped) -> tuple[Doubles, Doubles]:
+    return _loss(snapped.block).final_sizes(snapped.x, snapped.block.gradient)
+
+
+def _measure(snapped: Snapped, sizes: Doubles, totals: Doubles) -> tuple[float, float]:
+    """The penalty on all the nodes, and the rest of this block's nodes' share of the gap."""
+    loss = _loss(snapped.block)
+    return loss.penalty.value(sizes), loss.node_gap(snapped.x, snapped.block.gradient, totals)

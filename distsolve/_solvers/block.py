@@ -1,0 +1,110 @@
+"""One block's part of the problem: its subgraph, its loss, and its rows of X and Z."""
+
+import numpy as np
+
+from distsolve._blocks.site import Site
+from distsolve._kernels import edges
+from distsolve._kernels.penalties import Norm
+from distsolve._kernels.vectors import Doubles, Singles, width_of
+from distsolve._solvers.losses import Loss, SquaredDistance
+from graphs.partition.subgraph import Subgraph
+
+_ONE_FOR_ALL = np.empty(0, np.float32)
+
+
+class Block:
+    """One block's data and iterate: x for own nodes and ghosts, and the dual z for its edges.
+
+    `fused` marks the edges that the last step of the dual left inside their balls, and `gradient`
+    is that of the Lagrangian at the last point and dual that a solver asked about. Adding `origin`
+    to a row of x gives the user's coordinates, up to a power of two.
+    """
+
+    # The user's rows, and the own node that each became. A contracted block has none.
+    numbering: tuple[np.ndarray, np.ndarray]
+
+    def __init__(
+        self,
+        site: Site,
+        graph: Subgraph,
+        weights: Doubles,
+        loss: Loss,
+        norm: Norm,
+        origin: Doubles,
+    ) -> None:
+        self.site, self.graph, self.weights = site, graph, weights
+        self.loss, self.norm, self.origin = loss, norm, origin
+        self.columns = len(origin)
+        self.width = width_of(self.columns)
+        self.gamma = 0.0
+        self.x = site.zeros((graph.n_rows, self.columns))
+        self.gradient = site.zeros((graph.n_rows, self.columns))
+        self.z = site.zeros((graph.n_edges, self.columns))
+        self.fused = site.zeros(graph.n_edges, bool)
+
+    @property
+    def edges(self) -> edges.Edges:
+        graph = self.graph
+        ends = graph.n_nodes, graph.tails, graph.heads
+        return self.norm, self.width, *ends, self.weights, self.gamma
+
+    def restart(self) -> None:
+        """Go to the loss's own starting point, with γ = 0 and no dual."""
+        self.x[: self.graph.n_nodes] = self.loss.start()
+        self.loss.reset(self.x)
+        if self.gamma:
+            self.z.fill(0)
+        self.gamma = 0.0
+        self.site.share(self.graph.halo, self.x)
+
+    def set_gamma(self, gamma: float) -> None:
+        """Change γ, and scale the dual with its balls, which keeps unfused edges on theirs."""
+        if self.gamma:
+            self.z *= gamma / self.gamma
+        self.gamma = gamma
+
+    def unfuse(self) -> None:
+        """Have the next certificate take x as it is, and snap nothing."""
+        self.fused.fill(False)
+
+    def update_dual(
+        self,
+        sigma: float | Singles,
+        relaxation: float = 1.0,
+        momentum: float = 0.0,
+        lead: Doubles | None = None,
+        fused_within: float = 1.0,
+    ) -> float:
+        """The dual update Z ← P, with one σ or one for each edge. See the kernel for more."""
+        self.loss.gradient(self.x, self.gradient)
+        one, each = (0.0, sigma) if isinstance(sigma, np.ndarray) else (sigma, _ONE_FOR_ALL)
+        lead = self.z if lead is None else lead
+        step = self.x, self.z, lead, one, each, relaxation, momentum, fused_within
+        return edges.update_dual(self.edges, *step, self.fused, self.gradient)
+
+    def jump_lengths(self, norm: Norm | None = None) -> Doubles:
+        """‖x_i − x_j‖ for each edge, in the problem's norm or another."""
+        lengths = np.empty(self.graph.n_edges)
+        edges.jump_lengths((norm or self.norm, *self.edges[1:]), self.x, lengths)
+        return lengths
+
+    def totals(self) -> tuple[int, int, float, float]:
+        """Nodes, edges, and the sums of w and of w ‖x_i − x_j‖."""
+        graph, weights = self.graph, self.weights.copy()
+        weights[graph.n_interior :] /= 2
+        variation = np.einsum("i,i->", weights, self.jump_lengths())
+        return graph.n_nodes, graph.n_edges, float(weights.sum()), float(variation)
+
+    def moments(self) -> tuple[Doubles, Doubles, Doubles]:
+        return SquaredDistance(self.x[: self.graph.n_nodes], self.loss.masses).moments()
+
+    def loads(self, weights: Doubles | None = None) -> Doubles:
+        """Each node's total weight of edges over its mass. Ghosts' arrive with the next round."""
+        graph = self.graph
+        loads = np.zeros(graph.n_rows)
+        for ends in (graph.tails, graph.heads):
+            loads += np.bincount(ends, weights, graph.n_rows)
+        loads[: graph.n_nodes] /= self.loss.masses
+        loads = self.site.keep(loads)
+        self.site.share(graph.halo, loads)
+        return loads
