@@ -5,18 +5,27 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
 from typing import Any, TypeVar
+
+import numpy as np
 
 from distsolve._blocks import ledger
 from distsolve._blocks.parts import Parts, WorkerLost
-from distsolve._results.path import ClusterPath
+from distsolve._results.path import ClusterPath, PathStep
 from distsolve._results.result import Iteration, Result
 from distsolve._results.stores import open_result, stored_identity
 from distsolve._runtime.identity import check_same, identify
 from distsolve._runtime.inputs import Inputs, Iterate
 from distsolve._runtime.journal import GRAPH, JOB, Journal, Snapshot, claim_output
-from distsolve._runtime.layout.gather import gather_iterate, kkt_residuals, stationarity
+from distsolve._runtime.layout.gather import (
+    gather_centres,
+    gather_centroids,
+    gather_dual,
+    gather_iterate,
+    gather_labels,
+    kkt_residuals,
+    stationarity,
+)
 from distsolve._runtime.layout.loading import Layout, load
 from distsolve._runtime.options import Options
 from distsolve._runtime.signals import Signals
@@ -32,15 +41,6 @@ Value = TypeVar("Value")
 
 # Workers that die this often with no progress between are being killed by the job itself.
 MOST_LOSSES = 4
-
-
-@dataclass(frozen=True)
-class Solved:
-    """The end of a solve: the blocks that hold it, and the fields that results and steps share."""
-
-    layout: Layout
-    snapped: Parts[Snapped]
-    fields: dict[str, Any]
 
 
 class Job:
@@ -135,19 +135,37 @@ class Job:
         """Stop here if a signal has come, during work that does not involve the blocks."""
         self._signals.deliver()
 
-    def solve(
-        self, gamma: float, collect: Callable[[Solved], Value], aim: float | None = None
-    ) -> Value:
-        """Solve, to a gap of `aim` if that is finer, and return what `collect` gathers."""
+    def solve(self, gamma: float, aim: float | None = None) -> Result:
+        """The result at this γ, solved to a gap of `aim` if that is below the tolerance."""
 
-        def attempt(layout: Layout) -> Value:
-            solved = self._minimize(layout, gamma, min(aim or math.inf, self._options.tol))
-            with ledger.transferring():
-                return collect(solved)
+        def attempt(layout: Layout) -> Result:
+            snapped, fields = self._minimize(layout, gamma, aim)
+            with self._collecting():
+                labels, first_rows = gather_labels(layout, snapped)
+                arrays = gather_centroids(layout, snapped), labels, gather_dual(layout)
+            return Result(*arrays, len(first_rows), graph=self.inputs.graph, **fields)
 
-        value = self._surviving(attempt)
+        return self._surviving(attempt)
+
+    def solve_step(self, gamma: float, keep_dual: bool = False) -> PathStep:
+        """The step of a path at this γ, which has one centre for each cluster."""
+
+        def attempt(layout: Layout) -> PathStep:
+            snapped, fields = self._minimize(layout, gamma, None)
+            with self._collecting():
+                labels, first_rows = gather_labels(layout, snapped)
+                centres = gather_centres(layout, snapped, first_rows)
+                dual = gather_dual(layout) if keep_dual else None
+            return PathStep(labels.astype(np.int32), centres, dual, len(first_rows), **fields)
+
+        return self._surviving(attempt)
+
+    @contextmanager
+    def _collecting(self) -> Iterator[None]:
+        """Once an answer has been gathered, the next solve's clock and losses start from 0."""
+        with ledger.transferring():
+            yield
         self._losses, self._started = 0, time.perf_counter()
-        return value
 
     @contextmanager
     def finishing(self) -> Iterator[None]:
@@ -158,7 +176,10 @@ class Job:
         if self.journal and self._options.out is not None:
             self.journal.checkpoint.discard()
 
-    def _minimize(self, layout: Layout, gamma: float, aim: float) -> Solved:
+    def _minimize(
+        self, layout: Layout, gamma: float, aim: float | None
+    ) -> tuple[Parts[Snapped], dict[str, Any]]:
+        """The solution in the blocks, and the fields that results and steps share."""
         options, units, problem = self._options, layout.units, layout.problem
         if gamma / units.gamma > problem.greatest_gamma:
             raise InputError(f"gamma = {gamma:g} times the weights is too large for float64")
@@ -183,7 +204,9 @@ class Job:
                 self._save(self.journal, layout, gamma, stage, tuple(history))
             self._signals.deliver()
 
-        monitor = Monitor(problem, aim, options.max_steps, report, pause)
+        monitor = Monitor(
+            problem, min(aim or math.inf, options.tol), options.max_steps, report, pause
+        )
         self.inputs.model.minimize(
             problem,
             gamma / units.gamma,
@@ -204,7 +227,7 @@ class Job:
             "tol": float(options.tol),
             "method": options.method,
         }
-        return Solved(layout, snapped, fields)
+        return snapped, fields
 
     def _save(
         self,

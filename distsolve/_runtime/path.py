@@ -3,19 +3,15 @@
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import partial
 from itertools import islice
 from typing import Any
-
-import numpy as np
 
 from distsolve._results.path import ClusterPath, PathStep
 from distsolve._results.result import ConvergenceWarning
 from distsolve._results.stores import open_steps, save_path
 from distsolve._runtime.arguments import check_count, check_gamma
 from distsolve._runtime.inputs import Inputs
-from distsolve._runtime.job import Job, Solved
-from distsolve._runtime.layout.gather import gather_centres, gather_dual, gather_labels
+from distsolve._runtime.job import Job
 from distsolve._runtime.options import Options
 from distsolve._runtime.size_checks import MOST_STEPS, check_count_of_steps
 from distsolve._solvers.model import Model
@@ -97,16 +93,9 @@ def _sweep(
     for gamma in gammas[len(steps) :]:
         if models:
             job.inputs = replace(job.inputs, model=models[len(steps)])
-        step = job.solve(gamma, partial(_collect, keep_duals))
+        step = job.solve_step(gamma, keep_duals)
         steps.append(journal.save_step(len(steps), step, graph) if journal else step)
     return steps
-
-
-def _collect(keep_dual: bool, solved: Solved) -> PathStep:
-    labels, first_rows = gather_labels(solved.layout, solved.snapped)
-    centres = gather_centres(solved.layout, solved.snapped, first_rows)
-    dual = gather_dual(solved.layout) if keep_dual else None
-    return PathStep(labels.astype(np.int32), centres, dual, len(first_rows), **solved.fields)
 
 
 def listed_steps(steps: Any, name: str) -> list[Any]:

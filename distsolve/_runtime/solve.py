@@ -10,25 +10,12 @@ import numpy as np
 from distsolve._results.result import ConvergenceWarning, Result
 from distsolve._results.stores import save_result, stored_array
 from distsolve._runtime.inputs import Inputs
-from distsolve._runtime.job import Job, Solved
-from distsolve._runtime.layout.gather import gather_centroids, gather_dual, gather_labels
+from distsolve._runtime.job import Job
 from distsolve._runtime.options import Options
 
 
 def solve_inputs(inputs: Inputs, options: Options, gamma: float) -> Result:
-    return run_job(inputs, options, lambda job: solve_job(job, gamma), gamma=gamma)
-
-
-def solve_job(job: Job, gamma: float, aim: float | None = None) -> Result:
-    """The job's result at this γ, solved to a gap of `aim` if that is below its tolerance."""
-
-    def collect(solved: Solved) -> Result:
-        layout, graph = solved.layout, job.inputs.graph
-        labels, first_rows = gather_labels(layout, solved.snapped)
-        centroids, dual = gather_centroids(layout, solved.snapped), gather_dual(layout)
-        return Result(centroids, labels, dual, len(first_rows), graph=graph, **solved.fields)
-
-    return job.solve(gamma, collect, aim)
+    return run_job(inputs, options, lambda job: job.solve(gamma), gamma=gamma)
 
 
 def run_job(

@@ -15,7 +15,7 @@ from distsolve._runtime.editing import rows_at
 from distsolve._runtime.inputs import Inputs
 from distsolve._runtime.job import Job
 from distsolve._runtime.options import Options
-from distsolve._runtime.solve import run_job, solve_job
+from distsolve._runtime.solve import run_job
 from graphs.graph import Graph
 from graphs.neighbors.knn import knn_graph
 from storage.errors import InputError
@@ -51,7 +51,7 @@ def cluster(points: Points, graph: Graph, request: Request, options: Options) ->
 
     def find(job: Job) -> Result:
         if request.gamma is not None:
-            return _without_strays(solve_job(job, request.gamma), least)
+            return _without_strays(job.solve(request.gamma), least)
         search = Search(job, options, request, components)
         return _without_strays(search.run(copies.labels), least)
 

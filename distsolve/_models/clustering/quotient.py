@@ -12,8 +12,7 @@ from scipy import sparse
 from distsolve._models.clustering.model import Clustering
 from distsolve._runtime.editing import own_runs
 from distsolve._runtime.inputs import Inputs
-from distsolve._runtime.job import Job, Solved
-from distsolve._runtime.layout.gather import gather_labels
+from distsolve._runtime.job import Job
 from distsolve._runtime.options import Options
 from graphs.graph import adopt
 from graphs.partition.blocks import Ints
@@ -61,8 +60,4 @@ class Quotient:
 
     def labels(self, gamma: float) -> Ints:
         with Job(self.inputs, Options(self.norm, TOL, max_iter=MOST_STEPS, n_blocks=1)) as job:
-            return job.solve(gamma, _labels)
-
-
-def _labels(solved: Solved) -> Ints:
-    return gather_labels(solved.layout, solved.snapped)[0]
+            return job.solve_step(gamma).labels.astype(np.int64)

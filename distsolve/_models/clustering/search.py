@@ -13,7 +13,6 @@ from distsolve._results.result import Result
 from distsolve._runtime.arguments import check_count, check_gamma
 from distsolve._runtime.job import Job
 from distsolve._runtime.options import Options
-from distsolve._runtime.solve import solve_job
 from graphs.partition.blocks import Ints
 from storage.errors import InputError
 
@@ -125,7 +124,7 @@ class Search:
                 return np.asarray(step.labels, np.int64)
         self._keep_last()
         sharp = max((math.log(advice.width) / SHARPNESS) ** 2, LEAST_TOL)
-        self._last = solve_job(self._job, advice.gamma, min(self._tol, sharp))
+        self._last = self._job.solve(advice.gamma, min(self._tol, sharp))
         return np.asarray(self._last.labels)
 
     def _keep_last(self) -> None:
@@ -138,5 +137,5 @@ class Search:
     def _result(self, gamma: float) -> Result:
         if self._last is None or self._last.gamma != gamma:
             self._last = None
-            self._last = solve_job(self._job, gamma, self._tol)
+            self._last = self._job.solve(gamma, self._tol)
         return self._last

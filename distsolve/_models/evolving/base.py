@@ -26,7 +26,7 @@ from distsolve._runtime.arguments import check_gamma
 from distsolve._runtime.inputs import Inputs, Iterate
 from distsolve._runtime.job import Job
 from distsolve._runtime.options import Options
-from distsolve._runtime.solve import run_job, solve_inputs, solve_job
+from distsolve._runtime.solve import run_job, solve_inputs
 from distsolve._solvers.warm_starts import CARRIED
 from graphs.graph import Graph
 from storage.errors import InputError
@@ -129,7 +129,7 @@ class Evolving(GraphEstimator):
             gap, bound = job.assess(gamma) if inputs.start else (math.nan, math.nan)
             change = abs(bound - old.objective * (1 - old.gap)) if comparable else math.inf
             self.stale_gap_, self.change_, self.resolved_ = gap, change, change >= self.threshold
-            return solve_job(job, gamma) if self.resolved_ and at_once else old
+            return job.solve(gamma) if self.resolved_ and at_once else old
 
         unstored = replace(options, out=None, resume=False)
         if at_once:

@@ -10,7 +10,7 @@ from distsolve._blocks.site import Site
 from distsolve._kernels.vectors import Doubles, Singles, Width, width_of
 from distsolve._linalg.level import Level, Remainder
 from distsolve._models.network_lasso import kernels as samples
-from distsolve._solvers.losses import Loss
+from distsolve._solvers.losses import Loss, squared_error
 from graphs.partition.subgraph import Labels
 
 # Given predictions and targets, ℓ and its first two derivatives in the prediction.
@@ -19,11 +19,6 @@ Link = Callable[[Doubles, Doubles], tuple[Doubles, Doubles, Doubles]]
 MOST_HALVINGS = 40
 # A trial step may overflow a link such as Poisson's, and is then shortened.
 OVERFLOWING = np.errstate(over="ignore", invalid="ignore")
-
-
-def squared_error(predictions: Doubles, targets: Doubles) -> tuple[Doubles, Doubles, Doubles]:
-    errors = predictions - targets
-    return errors * errors / 2, errors, np.ones(len(errors))
 
 
 @dataclass(frozen=True)

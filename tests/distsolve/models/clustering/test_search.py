@@ -11,6 +11,7 @@ import distsolve
 from distsolve import ClusterCountWarning, ConvexClustering, Graph, InputError
 from distsolve._cli import main
 from distsolve._models.clustering import quotient
+from distsolve._runtime.job import Job
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -145,9 +146,7 @@ def test_units_and_row_order_change_nothing(unit):
 
 
 def test_a_search_resumes_without_repeating_its_solves(tmp_path, monkeypatch):
-    from distsolve._models.clustering import search
-
-    points, solved, real = blobs(300, [(0, 0), (4, 0), (0, 5)])[0], [], search.solve_job
+    points, solved, real = blobs(300, [(0, 0), (4, 0), (0, 5)])[0], [], Job.solve
     monkeypatch.setattr(quotient.Quotient, "of", lambda *_: None)
 
     def solve_job(job, gamma, aim):
@@ -156,7 +155,7 @@ def test_a_search_resumes_without_repeating_its_solves(tmp_path, monkeypatch):
             raise KeyboardInterrupt
         return real(job, gamma, aim)
 
-    monkeypatch.setattr(search, "solve_job", solve_job)
+    monkeypatch.setattr(Job, "solve", solve_job)
     stop, model = 3, ConvexClustering(n_clusters=6, out=tmp_path / "r.zarr", resume=True)
     with pytest.raises(KeyboardInterrupt):
         model.fit(points)
