@@ -119,8 +119,3 @@ def inner(a: NDArray, b: NDArray) -> float:
 def log_loss(predictions: Doubles, signs: Doubles) -> tuple[Doubles, Doubles, Doubles]:
     wrong = expit(-signs * predictions)
     return np.logaddexp(0, -signs * predictions), -signs * wrong, wrong * (1 - wrong)
-
-
-def squared_error(predictions: Doubles, targets: Doubles) -> tuple[Doubles, Doubles, Doubles]:
-    errors = predictions - targets
-    return errors * errors / 2, errors, np.ones(len(errors))

@@ -10,7 +10,7 @@ from distsolve._blocks.site import Site
 from distsolve._kernels.vectors import Doubles, Singles, Width, width_of
 from distsolve._linalg.level import Level, Remainder
 from distsolve._models.network_lasso import kernels as samples
-from distsolve._solvers.losses import Loss, squared_error
+from distsolve._solvers.losses import Loss
 from graphs.partition.subgraph import Labels
 
 # Given predictions and targets, ℓ and its first two derivatives in the prediction.
@@ -168,3 +168,8 @@ class LeastSquares(LinearModels):
             return 0.5 * samples.rank_one_squares(self.design.width, residual, *terms)
         white = np.einsum("ijk,ik->ij", self._whiteners, residual[: len(self._whiteners)])
         return 0.5 * float(np.einsum("ij,ij->", white, white))
+
+
+def squared_error(predictions: Doubles, targets: Doubles) -> tuple[Doubles, Doubles, Doubles]:
+    errors = predictions - targets
+    return errors * errors / 2, errors, np.ones(len(errors))

@@ -18,10 +18,10 @@ from distsolve._models.clustering.recovery.interval import (
     check_recovery,
     interval_of,
 )
-from distsolve._models.network_lasso.loss import MOST_HALVINGS, Link
+from distsolve._models.network_lasso.loss import MOST_HALVINGS, Link, squared_error
 from distsolve._models.network_lasso.model import SINGULAR, Regression
 from distsolve._runtime.inputs import Inputs
-from distsolve._solvers.losses import log_loss, squared_error
+from distsolve._solvers.losses import log_loss
 from graphs.neighbors.search.distances import Floats, Ints
 from storage.errors import InputError
 
