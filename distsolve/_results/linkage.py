@@ -8,17 +8,25 @@ between two neighbouring leaves.
 import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from storage.machine.jit import kernel
 
-if TYPE_CHECKING:
-    from distsolve._results.path import PathStep
-
 Indices = NDArray[np.int64]
+
+
+class Step(Protocol):
+    """What the tree reads of a path's step. The arrays may be lazy."""
+
+    @property
+    def gamma(self) -> float: ...
+    @property
+    def labels(self) -> Any: ...
+    @property
+    def centres(self) -> Any: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +58,7 @@ class Tree:
         return rows
 
 
-def build_tree(steps: Sequence["PathStep"], n: int) -> Tree:
+def build_tree(steps: Sequence[Step], n: int) -> Tree:
     steps = sorted(steps, key=lambda step: step.gamma)
     groups = np.zeros(n, np.int64)
     levels, turns = np.full((2, max(n - 1, 0)), -1)
@@ -70,7 +78,7 @@ def build_tree(steps: Sequence["PathStep"], n: int) -> Tree:
     return Tree(np.argsort(groups), levels, turns, np.array([*gammas, top]))
 
 
-def _cuts(steps: Sequence["PathStep"], n: int) -> Iterator[Indices]:
+def _cuts(steps: Sequence[Step], n: int) -> Iterator[Indices]:
     """Each step's labels from the last, renumbered along its widest column; then single points."""
     for step in reversed(steps):
         centres = np.asarray(step.centres)
