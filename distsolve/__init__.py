@@ -24,14 +24,9 @@ if TYPE_CHECKING:
     from distsolve._plots.convergence import plot_convergence
     from distsolve._plots.dendrogram import plot_dendrogram
     from distsolve._plots.path import plot_path
+    from distsolve._results.convergence import ConvergenceWarning
     from distsolve._results.path import ClusterPath
-    from distsolve._results.result import (
-        ClusterCountWarning,
-        ConvergenceWarning,
-        Iteration,
-        KKTResiduals,
-        Result,
-    )
+    from distsolve._results.result import ClusterCountWarning, Iteration, KKTResiduals, Result
     from distsolve._results.stores import open_result
     from graphs.graph import Graph
     from graphs.neighbors.knn import knn_graph
@@ -80,7 +75,7 @@ __all__ = [
 _HOMES = {
     "ClusterCountWarning": "distsolve._results.result",
     "ClusterPath": "distsolve._results.path",
-    "ConvergenceWarning": "distsolve._results.result",
+    "ConvergenceWarning": "distsolve._results.convergence",
     "ConvexClustering": "distsolve._models.clustering.estimator",
     "EvolvingClustering": "distsolve._models.evolving.estimators",
     "EvolvingNetworkLasso": "distsolve._models.evolving.estimators",

@@ -7,10 +7,6 @@ from numpy.typing import NDArray
 from graphs.graph import Graph
 
 
-class ConvergenceWarning(UserWarning):
-    """The solver stopped before the duality gap reached the tolerance."""
-
-
 class ClusterCountWarning(UserWarning):
     """The number of clusters asked for could not be had, and the nearest was returned."""
 

@@ -7,7 +7,6 @@ from itertools import islice
 from typing import Any
 
 from distsolve._results.path import ClusterPath, PathStep
-from distsolve._results.result import ConvergenceWarning
 from distsolve._results.stores import open_steps, save_path
 from distsolve._runtime.arguments import check_count, check_gamma
 from distsolve._runtime.inputs import Inputs
@@ -58,18 +57,20 @@ def run_path(
                 )
             steps = open_steps(out)
         path = ClusterPath(graph, steps, job.scratch)
-    if not path.converged and not inputs.model.convex:
-        missed = ", ".join(str(k) for k, step in enumerate(steps) if not step.converged)
-        message = f"the stationarity stayed above tol = {tol:g} at step {missed}"
+    if not path.converged:
+        # Imported late, since it loads scikit-learn.
+        from distsolve._results.convergence import ConvergenceWarning
+
+        if inputs.model.convex:
+            missed = ", ".join(f"{gamma:g}" for gamma in path.gammas[~(path.gaps <= tol)])
+            message = (
+                f"the duality gap stayed above tol = {tol:g}, at up to {path.gaps.max():.2e}, "
+                f"for gamma = {missed}"
+            )
+        else:
+            missed = ", ".join(str(k) for k, step in enumerate(steps) if not step.converged)
+            message = f"the stationarity stayed above tol = {tol:g} at step {missed}"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    elif not path.converged:
-        missed = ", ".join(f"{gamma:g}" for gamma in path.gammas[~(path.gaps <= tol)])
-        warnings.warn(
-            f"the duality gap stayed above tol = {tol:g}, at up to {path.gaps.max():.2e}, "
-            f"for gamma = {missed}",
-            ConvergenceWarning,
-            stacklevel=3,
-        )
     return path
 
 

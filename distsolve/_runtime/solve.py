@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from distsolve._results.result import ConvergenceWarning, Result
+from distsolve._results.result import Result
 from distsolve._results.stores import save_result, stored_array
 from distsolve._runtime.inputs import Inputs
 from distsolve._runtime.job import Job
@@ -40,6 +40,9 @@ def run_job(
             stored: dict[str, Any] = {name: stored_array(out, name) for name in lazy}
             result = replace(result, **stored)
     if not result.converged:
+        # Imported late, since it loads scikit-learn.
+        from distsolve._results.convergence import ConvergenceWarning
+
         name, value = "duality gap", result.gap
         if not inputs.model.convex:
             name, value = "stationarity", result.kkt.optimality

@@ -20,7 +20,7 @@ from distsolve._models.graphical_lasso.covariances import (
 from distsolve._models.graphical_lasso.logdet import Cholesky
 from distsolve._models.graphical_lasso.penalties import JointPenalty
 from distsolve._models.graphical_lasso.solver import relative_gap, solve_screened
-from distsolve._results.result import ConvergenceWarning
+from distsolve._results.convergence import ConvergenceWarning
 from distsolve._runtime.arguments import check_count, check_gamma
 from storage.errors import InputError
 

@@ -20,7 +20,7 @@ from distsolve._models.group_lasso.losses import SampleLoss, SquaredLoss
 from distsolve._models.group_lasso.penalties import Penalty
 from distsolve._models.group_lasso.solver import Solution, solve
 from distsolve._models.group_lasso.working_set import WorkingSet
-from distsolve._results.result import ConvergenceWarning
+from distsolve._results.convergence import ConvergenceWarning
 from distsolve._runtime.arguments import check_count, check_gamma
 from distsolve._runtime.options import Options
 from storage.errors import InputError

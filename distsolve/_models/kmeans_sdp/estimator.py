@@ -13,7 +13,8 @@ from distsolve._estimators.base import TableReader
 from distsolve._linalg.grouping import Indices
 from distsolve._models.kmeans_sdp.rounding import length_unit, nearest
 from distsolve._models.kmeans_sdp.solver import solve
-from distsolve._results.result import ClusterCountWarning, ConvergenceWarning
+from distsolve._results.convergence import ConvergenceWarning
+from distsolve._results.result import ClusterCountWarning
 from distsolve._runtime.arguments import check_count
 from storage.arrays.runs import point_runs
 from storage.errors import InputError
