@@ -66,7 +66,6 @@ def configured(kind: type[Estimator], options: Mapping[str, Any], **parameters: 
     estimator = kind()
     known, given = estimator.get_params(), {**options, **parameters}
     estimator.set_params(**{k: v for k, v in given.items() if k in known and v is not None})
-    estimator._more_options = {k: v for k, v in options.items() if k not in known}
     return estimator
 
 

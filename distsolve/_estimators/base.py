@@ -2,8 +2,6 @@
 
 import os
 import warnings
-from collections.abc import Mapping
-from types import MappingProxyType
 from typing import Any, Self
 
 import numpy as np
@@ -33,15 +31,21 @@ OPTIONS = (
     "out",
     "resume",
     "overwrite",
+    "callback",
+    "n_blocks",
+    "checkpoint_every",
 )
+# Parameters that belong to the running process. A client cannot be copied or pickled. Nor can many
+# callbacks, and a copy of one would report to an object that its owner never sees.
+PROCESS_BOUND = ("client", "callback")
 
 
 class ClientHolder(BaseEstimator):
-    """A connection can be neither copied nor stored: clones share it, and pickles drop it."""
+    """Clones share the client and the callback, and pickles drop them."""
 
     def __sklearn_clone__(self) -> Self:
         parameters = self.get_params(deep=False)
-        shared = {"client": parameters.pop("client")} if "client" in parameters else {}
+        shared = {name: parameters.pop(name) for name in PROCESS_BOUND if name in parameters}
         copied = {name: clone(value, safe=False) for name, value in parameters.items()}
         twin = type(self)(**copied, **shared)
         if hasattr(self, "_metadata_request"):
@@ -50,19 +54,15 @@ class ClientHolder(BaseEstimator):
 
     def __getstate__(self) -> dict[str, Any]:
         state = dict(super().__getstate__())
-        return state | {"client": None} if "client" in state else state
+        return state | {name: None for name in PROCESS_BOUND if name in state}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(with_defaults(type(self), state))
 
 
 class TableReader(ClientHolder):
-    # Options that only the command line gives, such as a callback for its progress.
-    _more_options: Mapping[str, Any] = MappingProxyType({})
-
     def _options(self) -> Options:
-        own = {name: getattr(self, name) for name in OPTIONS if hasattr(self, name)}
-        return Options(**{**own, **self._more_options})
+        return Options(**{name: getattr(self, name) for name in OPTIONS if hasattr(self, name)})
 
     def _read(self, X: Any, reset: bool) -> Points:
         """X's rows, left on disk if that is where they are. `reset` is for fitting."""

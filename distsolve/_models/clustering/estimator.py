@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, Self
 from distsolve._models.clustering.base import Clusterer
 from distsolve._models.clustering.fit import cluster
 from distsolve._models.clustering.search import Request
+from distsolve._runtime.options import Callback
 from storage.staging import PathLike
 
 if TYPE_CHECKING:
@@ -87,12 +88,16 @@ class ConvexClustering(Clusterer):
         out: PathLike | None = None,
         resume: bool = False,
         overwrite: bool = False,
+        callback: Callback | None = None,
+        n_blocks: int | None = None,
+        checkpoint_every: float | None = None,
     ) -> None:
         self.gamma, self.n_clusters, self.min_cluster_size = gamma, n_clusters, min_cluster_size
         self.n_neighbors, self.phi, self.norm = n_neighbors, phi, norm
         self.tol, self.max_iter, self.client = tol, max_iter, client
         self.memory_limit, self.scratch = memory_limit, scratch
         self.out, self.resume, self.overwrite = out, resume, overwrite
+        self.callback, self.n_blocks, self.checkpoint_every = callback, n_blocks, checkpoint_every
 
     def fit(self, X: Any, y: Any = None, graph: Any = None) -> Self:
         """Cluster the rows of X.

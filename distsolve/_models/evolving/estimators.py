@@ -13,7 +13,7 @@ from distsolve._models.clustering.model import Clustering
 from distsolve._models.evolving.base import Evolving, Snapshot
 from distsolve._models.network_lasso.base import NodeModels, Places
 from distsolve._runtime.inputs import Inputs
-from distsolve._runtime.options import Options
+from distsolve._runtime.options import Callback, Options
 from graphs.graph import Graph
 from storage.errors import InputError
 from storage.staging import PathLike
@@ -93,12 +93,16 @@ class EvolvingClustering(Evolving, Clusterer):
         out: PathLike | None = None,
         resume: bool = False,
         overwrite: bool = False,
+        callback: Callback | None = None,
+        n_blocks: int | None = None,
+        checkpoint_every: float | None = None,
     ) -> None:
         self.gamma, self.beta, self.threshold, self.s = gamma, beta, threshold, s
         self.n_neighbors, self.phi, self.norm = n_neighbors, phi, norm
         self.tol, self.max_iter, self.client = tol, max_iter, client
         self.memory_limit, self.scratch = memory_limit, scratch
         self.out, self.resume, self.overwrite = out, resume, overwrite
+        self.callback, self.n_blocks, self.checkpoint_every = callback, n_blocks, checkpoint_every
 
     def fit(self, X: Any, y: Any = None, graph: Any = None) -> Self:
         """Cluster the rows of X. The arguments are those of `ConvexClustering.fit`."""
@@ -187,6 +191,9 @@ class EvolvingNetworkLasso(PlacedScore, RegressorMixin, Evolving, NodeModels):
         out: PathLike | None = None,
         resume: bool = False,
         overwrite: bool = False,
+        callback: Callback | None = None,
+        n_blocks: int | None = None,
+        checkpoint_every: float | None = None,
     ) -> None:
         self.gamma, self.beta, self.threshold, self.s = gamma, beta, threshold, s
         self.ridge, self.fit_intercept = ridge, fit_intercept
@@ -194,6 +201,7 @@ class EvolvingNetworkLasso(PlacedScore, RegressorMixin, Evolving, NodeModels):
         self.tol, self.max_iter, self.client = tol, max_iter, client
         self.memory_limit, self.scratch = memory_limit, scratch
         self.out, self.resume, self.overwrite = out, resume, overwrite
+        self.callback, self.n_blocks, self.checkpoint_every = callback, n_blocks, checkpoint_every
 
     def fit(
         self, X: Any, y: Any, graph: Any = None, *, nodes: Any = None, coordinates: Any = None

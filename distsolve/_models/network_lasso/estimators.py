@@ -13,7 +13,7 @@ from distsolve._kernels.vectors import Doubles
 from distsolve._models.network_lasso.base import ConvexNodeModels
 from distsolve._models.network_lasso.loss import Link
 from distsolve._models.network_lasso.model import UserLink
-from distsolve._runtime.options import Options
+from distsolve._runtime.options import Callback, Options
 from storage.errors import InputError
 from storage.staging import PathLike
 from storage.tables.points import Points, open_points
@@ -79,12 +79,16 @@ class NetworkLasso(PlacedScore, RegressorMixin, ConvexNodeModels):
         out: PathLike | None = None,
         resume: bool = False,
         overwrite: bool = False,
+        callback: Callback | None = None,
+        n_blocks: int | None = None,
+        checkpoint_every: float | None = None,
     ) -> None:
         self.gamma, self.ridge, self.fit_intercept = gamma, ridge, fit_intercept
         self.n_neighbors, self.phi, self.norm = n_neighbors, phi, norm
         self.tol, self.max_iter, self.client = tol, max_iter, client
         self.memory_limit, self.scratch = memory_limit, scratch
         self.out, self.resume, self.overwrite = out, resume, overwrite
+        self.callback, self.n_blocks, self.checkpoint_every = callback, n_blocks, checkpoint_every
         self.loss = loss
 
     def predict(
@@ -161,12 +165,16 @@ class NetworkLogisticRegression(PlacedScore, ClassifierMixin, ConvexNodeModels):
         out: PathLike | None = None,
         resume: bool = False,
         overwrite: bool = False,
+        callback: Callback | None = None,
+        n_blocks: int | None = None,
+        checkpoint_every: float | None = None,
     ) -> None:
         self.gamma, self.ridge, self.fit_intercept = gamma, ridge, fit_intercept
         self.n_neighbors, self.phi, self.norm = n_neighbors, phi, norm
         self.tol, self.max_iter, self.client = tol, max_iter, client
         self.memory_limit, self.scratch = memory_limit, scratch
         self.out, self.resume, self.overwrite = out, resume, overwrite
+        self.callback, self.n_blocks, self.checkpoint_every = callback, n_blocks, checkpoint_every
 
     def decision_function(
         self, X: Any, graph: Any = None, *, nodes: Any = None, coordinates: Any = None

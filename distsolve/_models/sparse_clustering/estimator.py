@@ -8,6 +8,7 @@ from distsolve._models.clustering.base import Clusterer
 from distsolve._models.sparse_clustering.model import SparseClustering
 from distsolve._runtime.arguments import check_gamma
 from distsolve._runtime.inputs import Inputs
+from distsolve._runtime.options import Callback
 from distsolve._runtime.solve import solve_inputs
 from distsolve._solvers.model import Samples
 from storage.arrays.runs import point_runs
@@ -72,12 +73,16 @@ class SparseConvexClustering(Clusterer):
         out: PathLike | None = None,
         resume: bool = False,
         overwrite: bool = False,
+        callback: Callback | None = None,
+        n_blocks: int | None = None,
+        checkpoint_every: float | None = None,
     ) -> None:
         self.gamma, self.sparsity, self.penalty = gamma, sparsity, penalty
         self.n_neighbors, self.phi, self.norm = n_neighbors, phi, norm
         self.tol, self.max_iter, self.client = tol, max_iter, client
         self.memory_limit, self.scratch = memory_limit, scratch
         self.out, self.resume, self.overwrite = out, resume, overwrite
+        self.callback, self.n_blocks, self.checkpoint_every = callback, n_blocks, checkpoint_every
 
     def fit(self, X: Any, y: Any = None, graph: Any = None, *, weights: Any = None) -> Self:
         """Cluster the rows of X.

@@ -21,7 +21,7 @@ from distsolve._results.path import ClusterPath
 from distsolve._results.result import Result
 from distsolve._runtime.arguments import check_gamma
 from distsolve._runtime.inputs import Inputs
-from distsolve._runtime.options import Options
+from distsolve._runtime.options import Callback, Options
 from distsolve._runtime.path import listed_steps, run_path
 from distsolve._runtime.solve import solve_inputs
 from storage.errors import InputError
@@ -137,11 +137,15 @@ class TrimmedClustering(TrimmedEstimator, Clusterer):
         out: PathLike | None = None,
         resume: bool = False,
         overwrite: bool = False,
+        callback: Callback | None = None,
+        n_blocks: int | None = None,
+        checkpoint_every: float | None = None,
     ) -> None:
         self.n_cuts, self.gamma, self.init, self.n_neighbors = n_cuts, gamma, init, n_neighbors
         self.rho, self.tol, self.max_iter, self.client = rho, tol, max_iter, client
         self.memory_limit, self.scratch = memory_limit, scratch
         self.out, self.resume, self.overwrite = out, resume, overwrite
+        self.callback, self.n_blocks, self.checkpoint_every = callback, n_blocks, checkpoint_every
 
     def fit(self, X: Any, y: Any = None, graph: Any = None) -> Self:
         """Cluster the rows of X. The arguments are those of `ConvexClustering.fit`."""
@@ -222,12 +226,16 @@ class NetworkTrimmedLasso(PlacedScore, RegressorMixin, TrimmedEstimator, NodeMod
         out: PathLike | None = None,
         resume: bool = False,
         overwrite: bool = False,
+        callback: Callback | None = None,
+        n_blocks: int | None = None,
+        checkpoint_every: float | None = None,
     ) -> None:
         self.n_cuts, self.ridge, self.fit_intercept = n_cuts, ridge, fit_intercept
         self.gamma, self.init, self.proximal, self.n_neighbors = gamma, init, proximal, n_neighbors
         self.rho, self.tol, self.max_iter, self.client = rho, tol, max_iter, client
         self.memory_limit, self.scratch = memory_limit, scratch
         self.out, self.resume, self.overwrite = out, resume, overwrite
+        self.callback, self.n_blocks, self.checkpoint_every = callback, n_blocks, checkpoint_every
 
     def fit(
         self, X: Any, y: Any, graph: Any = None, *, nodes: Any = None, coordinates: Any = None

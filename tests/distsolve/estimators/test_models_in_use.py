@@ -62,7 +62,7 @@ def test_an_interrupted_fit_goes_on_unless_the_model_has_changed(model, y, tmp_p
             raise KeyboardInterrupt
 
     model = clone(model).set_params(out=tmp_path / "r.zarr", resume=True)
-    model._more_options = {"callback": interrupt, "checkpoint_every": 0}
+    model.set_params(callback=interrupt, checkpoint_every=0)
     with pytest.raises(KeyboardInterrupt):
         model.fit(X, y)
     other = {"ridge" if hasattr(model, "ridge") else "sparsity": 0.3}
