@@ -9,14 +9,13 @@ from typing import Any
 import numpy as np
 
 import distsolve
-from distsolve._cli.job import run_job
 from distsolve._cli.labels import write_labels
-from distsolve._cli.matching import rows_by_id
 from distsolve._cli.models import check_model, configured, evolving_parameters, is_evolving, outcome
 from distsolve._cli.progress import Progress
 from distsolve._cli.report import Report
+from distsolve._cli.solving import run_solver
 from distsolve._cli.table import read_points
-from distsolve._cli.updates import follow
+from distsolve._cli.updates import follow, rows_by_id
 from distsolve._models.clustering.fit import STRAY, cluster
 from distsolve._models.clustering.search import Request
 from distsolve._results.result import Result
@@ -59,15 +58,17 @@ def run(args: Namespace, progress: Progress) -> Report:
             more.update(_cluster_features(model, points))
         return model.result_
 
-    job = replace(run_job(args, progress, [], solver, read), points=tables[-1])
-    result = job.answer
+    solved = replace(run_solver(args, progress, [], solver, read), points=tables[-1])
+    result = solved.answer
     if args.labels:
-        write_labels(args.labels, ["label"], [result.labels], job.replace_labels, job.points.ids)
+        write_labels(
+            args.labels, ["label"], [result.labels], solved.replace_labels, solved.points.ids
+        )
     if args.clusters is not None:
         more["n_clusters_asked"] = args.clusters
     if request.min_cluster_size > 1:
         more["n_strays"] = int(np.count_nonzero(np.asarray(result.labels) == STRAY))
-    report = job.report(result.converged, **outcome(result, args.cuts), **more)
+    report = solved.report(result.converged, **outcome(result, args.cuts), **more)
     return report if args.sparsity is None else replace(report, most_rows=LISTED_CLUSTERS)
 
 

@@ -4,24 +4,24 @@ from argparse import Namespace
 from functools import partial
 
 from distsolve._api.path import solve_path
-from distsolve._cli.job import run_job
 from distsolve._cli.labels import write_labels
 from distsolve._cli.progress import Progress
 from distsolve._cli.report import Report
+from distsolve._cli.solving import run_solver
 
 
 def run(args: Namespace, progress: Progress) -> Report:
     solver = partial(solve_path, gammas=args.gammas, keep_duals=args.keep_duals)
     if args.steps:
         solver = partial(solver, n_steps=args.steps)
-    job = run_job(args, progress, args.gammas or [], solver)
-    path = job.answer
+    solved = run_solver(args, progress, args.gammas or [], solver)
+    path = solved.answer
     if args.labels:
         names = [f"gamma={gamma}" for gamma in path.gammas.tolist()]
         # The steps themselves, since indexing the path would read centroids and duals as well.
         labels = [step.labels for step in path._steps]
-        write_labels(args.labels, names, labels, job.replace_labels, job.points.ids)
-    return job.report(
+        write_labels(args.labels, names, labels, solved.replace_labels, solved.points.ids)
+    return solved.report(
         path.converged,
         gamma=path.gammas.tolist(),
         n_clusters=path.n_clusters.tolist(),

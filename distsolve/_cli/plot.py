@@ -16,7 +16,7 @@ from distsolve._plots.clusters import plot_clusters
 from distsolve._plots.convergence import plot_convergence
 from distsolve._plots.dendrogram import plot_dendrogram
 from distsolve._plots.path import plot_path
-from distsolve._plots.recovery import recover_points
+from distsolve._plots.sample import rebuild_points
 from distsolve._plots.steps import checked_path, in_order, step_number
 from distsolve._results.path import ClusterPath
 from distsolve._results.result import Result
@@ -117,7 +117,7 @@ def _points(
                 "give the true ones with --points",
                 stacklevel=1,
             )
-        return recover_points(first), "recovered"
+        return rebuild_points(first), "recovered"
     # Where few points have fused, centroids have moved about as far as the nearest neighbour.
     if first.gamma > 0 and first.n_clusters < 0.9 * answer.graph.n_nodes:
         warnings.warn(

@@ -9,12 +9,12 @@ import numpy as np
 from scipy.special import expit
 
 import distsolve
-from distsolve._cli.job import run_job
 from distsolve._cli.labels import write_labels
 from distsolve._cli.models import check_model, configured, evolving_parameters, is_evolving, outcome
 from distsolve._cli.progress import Progress
 from distsolve._cli.report import Report
 from distsolve._cli.samples import Names, Rows, Table, read_rows, read_table
+from distsolve._cli.solving import run_solver
 from distsolve._cli.updates import follow
 from distsolve._results.result import Result
 from graphs.graph import Graph
@@ -23,7 +23,7 @@ from storage.tables.points import Points
 
 
 class Fitting:
-    """The steps that `run_job` calls, and what they leave."""
+    """The steps that `run_solver` calls, and what they leave."""
 
     tables: list[Table]
     new: Rows
@@ -66,10 +66,10 @@ def run(args: Namespace, progress: Progress) -> Report:
         raise InputError("--loss logistic needs a positive --ridge, or it may have no minimum")
     _estimator(args)  # Imported now, so that a memory limit is checked with it in place.
     work = Fitting(args, progress)
-    job = run_job(args, progress, [args.gamma or 0], work.solve, work.read)
-    result, table = job.answer, work.tables[-1]
+    solved = run_solver(args, progress, [args.gamma or 0], work.solve, work.read)
+    result, table = solved.answer, work.tables[-1]
     features, nodes, classes = table.rows.features, table.rows.nodes, table.classes
-    write = partial(write_labels, overwrite=job.replace_labels)
+    write = partial(write_labels, overwrite=solved.replace_labels)
     if args.labels:
         labels = result.labels if nodes is None else np.asarray(result.labels)[nodes.codes]
         write(args.labels, ["label"], [labels], ids=features.ids)
@@ -91,7 +91,7 @@ def run(args: Namespace, progress: Progress) -> Report:
     facts = outcome(result, args.cuts) | {"target": args.target}
     facts |= {} if classes is None else {"classes": tuple(classes)}
     facts |= {"n_nodes": result.graph.n_nodes, **work.updates}
-    return replace(job, points=features).report(result.converged, **facts)
+    return replace(solved, points=features).report(result.converged, **facts)
 
 
 def _estimator(args: Namespace) -> tuple[Any, dict[str, Any]]:

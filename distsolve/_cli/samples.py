@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from distsolve._cli.matching import rows_by_id
 from distsolve._cli.progress import Progress
 from distsolve._cli.table import open_table, read_points
+from distsolve._cli.updates import rows_by_id
 from storage.arrays.runs import point_runs
 from storage.errors import InputError
 from storage.tables.points import Points, open_points

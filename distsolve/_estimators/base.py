@@ -8,7 +8,7 @@ import numpy as np
 import zarr
 from scipy import sparse
 from sklearn.base import BaseEstimator, clone
-from sklearn.utils.validation import column_or_1d, validate_data
+from sklearn.utils.validation import validate_data
 
 from distsolve._results.result import Result
 from distsolve._runtime.arguments import check_graph
@@ -105,19 +105,6 @@ class GraphEstimator(TableReader):
         self.gamma_, self.objective_, self.gap_ = result.gamma, result.objective, result.gap
         self.converged_ = result.converged
         self.n_iter_ = max(sum(line.steps for line in result.history), 1)
-
-
-def read_target(y: Any, estimator: str, options: Options) -> Points:
-    if y is None:
-        raise InputError(f"{estimator} requires y to be passed, but the target y is None")
-    if is_graph(y):
-        raise InputError(f"y is a graph or a sparse matrix, but {estimator} takes X, y, graph")
-    if not is_stored(y):
-        y = column_or_1d(y, dtype=np.float64, warn=True)
-    targets = named_table(y, "y", options)
-    if targets.shape[1] != 1:
-        raise InputError(f"y must be one column, but it has {targets.shape[1]}")
-    return targets
 
 
 def named_table(source: Any, name: str, options: Options) -> Points:

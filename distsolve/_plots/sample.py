@@ -1,4 +1,4 @@
-"""Choosing the points to draw, and reading only those."""
+"""The points to draw: choosing them, and reading them or rebuilding them from a result."""
 
 from typing import Any
 
@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from distsolve._plots.palette import Palette
+from distsolve._results.result import Result
 from storage.arrays.runs import RUN_VALUES, runs
 from storage.errors import InputError
 from storage.tables.points import Points, open_points
@@ -58,3 +59,18 @@ def take_rows(array: Any, rows: Rows) -> NDArray[Any]:
             pieces.append(np.asarray(array[run])[rows[inside] - run.start])
             places.append(inside)
     return np.concatenate(pieces)[np.argsort(np.concatenate(places))]
+
+
+def rebuild_points(result: Result) -> NDArray[np.float64]:
+    """Centroids + Bᵀ dual, for a result that has a dual and had no sample weights.
+
+    The squared errors add up to at most 2 × gap × objective.
+    """
+    assert result.dual is not None
+    points = np.array(result.centroids, dtype=np.float64)
+    for run in runs(len(result.graph.edges), RUN_VALUES // points.shape[1]):
+        ends, dual = np.asarray(result.graph.edges[run]), np.asarray(result.dual[run])
+        for column, flow in zip(points.T, dual.T, strict=True):
+            np.add.at(column, ends[:, 0], flow)
+            np.subtract.at(column, ends[:, 1], flow)
+    return points

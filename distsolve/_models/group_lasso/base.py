@@ -11,7 +11,8 @@ from sklearn.base import clone
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from distsolve._estimators.base import TableReader, is_stored, read_target
+from distsolve._estimators.base import TableReader, is_stored
+from distsolve._estimators.targets import read_target
 from distsolve._kernels.vectors import Doubles
 from distsolve._linalg.grouping import Indices
 from distsolve._models.group_lasso.designs import Design, InMemoryDesign, StoredDesign

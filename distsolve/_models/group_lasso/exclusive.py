@@ -7,7 +7,7 @@ from scipy.special import expit
 from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.utils import Tags
 
-from distsolve._estimators.classes import signs_of
+from distsolve._estimators.targets import signs_of
 from distsolve._kernels.vectors import Doubles
 from distsolve._linalg.grouping import Indices
 from distsolve._models.group_lasso.base import SparseModel

@@ -13,9 +13,9 @@ from distsolve._estimators.base import (
     given_graph,
     kept_table,
     named_table,
-    read_target,
 )
 from distsolve._estimators.nearby import nearest_rows
+from distsolve._estimators.targets import read_target
 from distsolve._kernels.vectors import Doubles
 from distsolve._models.clustering.recovery.interval import RecoveryInterval
 from distsolve._models.network_lasso.median import geometric_medians

@@ -7,8 +7,7 @@ from scipy.special import expit
 from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.utils import Tags
 
-from distsolve._estimators.classes import signs_of
-from distsolve._estimators.scoring import PlacedScore
+from distsolve._estimators.targets import PlacedScore, signs_of
 from distsolve._kernels.vectors import Doubles
 from distsolve._models.network_lasso.base import ConvexNodeModels
 from distsolve._models.network_lasso.loss import Link

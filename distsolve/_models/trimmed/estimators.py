@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.base import RegressorMixin
 
 from distsolve._estimators.base import GraphEstimator
-from distsolve._estimators.scoring import PlacedScore
+from distsolve._estimators.targets import PlacedScore
 from distsolve._kernels.vectors import Doubles
 from distsolve._models.clustering.base import Clusterer
 from distsolve._models.network_lasso.base import NodeModels, Places

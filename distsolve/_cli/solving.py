@@ -31,7 +31,7 @@ GRAPH_LEAVES_BYTES = 110_000_000
 
 
 @dataclass(frozen=True)
-class Job(Generic[Answer]):
+class Solved(Generic[Answer]):
     """A finished solve, and what it was run on."""
 
     answer: Answer
@@ -54,13 +54,13 @@ class Job(Generic[Answer]):
         return Report(facts, Status.OK if converged else Status.NOT_CONVERGED)
 
 
-def run_job(
+def run_solver(
     args: Namespace,
     progress: Progress,
     gammas: Sequence[float],
     solver: Callable[..., Answer],
     read: Callable[[], Points] | None = None,
-) -> Job[Answer]:
+) -> Solved[Answer]:
     """Check all that is cheap to check, then call ``solver(points, graph, **options)``.
 
     `read` gives the points in place of the input's. With updates to follow and no edge list, the
@@ -119,4 +119,11 @@ def run_job(
         answer = solver(points, graph, **options, client=client, callback=progress.iteration)
         solve_seconds = time.perf_counter() - started
         progress.stage(f"wrote {args.out}")
-    return Job(answer, points, args.out, replace_labels, graph_seconds, solve_seconds)
+    return Solved(
+        answer=answer,
+        points=points,
+        out=args.out,
+        replace_labels=replace_labels,
+        graph_seconds=graph_seconds,
+        solve_seconds=solve_seconds,
+    )
