@@ -284,7 +284,7 @@ def _checked_ends(values: Any, n_nodes: int | None, first: int = 0) -> Edges:
         refuse(ends >= np.iinfo(np.int64).max, "that is too large for a row number")
     else:
         from_one = ends.max(initial=0) == n_nodes and ends.min(initial=1) > 0
-        remedy = "; if the list numbers them from 1, subtract 1 from every node" * bool(from_one)
+        remedy = "; if the list numbers them from 1, subtract 1 from every node" if from_one else ""
         refuse(ends >= n_nodes, f"out of range for {n_nodes} nodes numbered from 0{remedy}")
     return np.array(ends, dtype=np.int64, order="C")
 

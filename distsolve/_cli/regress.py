@@ -75,7 +75,7 @@ def run(args: Namespace, progress: Progress) -> Report:
         write(args.labels, ["label"], [labels], ids=features.ids)
     if args.coefficients:
         names = [f"coef_{name}" for name in features.columns or range(features.shape[1])]
-        names = ["label", *names] + ["intercept"] * (not args.no_intercept)
+        names = ["label", *names] if args.no_intercept else ["label", *names, "intercept"]
         columns = [result.labels, result.centroids]
         if nodes is None:
             write(args.coefficients, names, columns, ids=features.ids)

@@ -114,9 +114,11 @@ def _classes(source: str, args: Namespace) -> Names:
     found = _names(source, args, args.target, _features(args, None))
     if len(found.values) != 2:
         listed = ", ".join(map(repr, found.values[:NAMED_CLASSES]))
+        if len(found.values) > NAMED_CLASSES:
+            listed += ", ..."
         raise InputError(
             f"--loss logistic needs two classes, but column {args.target!r} of {source} has "
-            f"{len(found.values):,}: {listed}" + ", ..." * (len(found.values) > NAMED_CLASSES)
+            f"{len(found.values):,}: {listed}"
         )
     try:
         classes = sorted(found.values, key=float)

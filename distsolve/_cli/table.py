@@ -50,4 +50,5 @@ def point_facts(points: Points) -> dict[str, Any]:
 
 def _listed(names: Sequence[str]) -> str:
     more = len(names) - NAMED_COLUMNS
-    return ", ".join(names[:NAMED_COLUMNS]) + f" and {more:,} more" * (more > 0)
+    listed = ", ".join(names[:NAMED_COLUMNS])
+    return f"{listed} and {more:,} more" if more > 0 else listed

@@ -15,10 +15,10 @@ def check_graph(graph: Any, n: int) -> None:
     if not isinstance(graph, Graph):
         raise InputError(f"graph must be a distsolve.Graph, not {type(graph).__name__}")
     if graph.n_nodes != n:
-        raise InputError(
-            f"the graph has {graph.n_nodes} nodes but there are {n} points"
-            + f"; if the last points have no edges, give Graph n_nodes={n}" * (graph.n_nodes < n)
-        )
+        message = f"the graph has {graph.n_nodes} nodes but there are {n} points"
+        if graph.n_nodes < n:
+            message += f"; if the last points have no edges, give Graph n_nodes={n}"
+        raise InputError(message)
 
 
 def check_count(name: str, value: Any) -> int:
@@ -51,7 +51,7 @@ def check_sample_weight(values: Any, n: int) -> NDArray[np.float64] | None:
     bad = ~(np.isfinite(weights) & (weights > 0))
     if bad.any():
         row = int(bad.argmax())
-        reason = "; a point with no weight has no single best centroid" * bool(weights[row] == 0)
+        reason = "; a point with no weight has no single best centroid" if weights[row] == 0 else ""
         raise InputError(
             f"sample_weight is {weights[row]} at row {row}, and must be positive and finite{reason}"
         )

@@ -60,8 +60,9 @@ def check_solve(
     n, d = shape
     check_count_of_points(n, f"there are {n:,} points", "Cluster a sample")
     work = _solving(shape, m, steps)
-    fewer = "use fewer " + "steps or " * (steps > 0) + "neighbours"
-    fewer += ", or keep no duals" * keep_duals
+    fewer = "use fewer steps or neighbours" if steps > 0 else "use fewer neighbours"
+    if keep_duals:
+        fewer += ", or keep no duals"
     answer = answer_bytes(n, d, m, steps, keep_duals, stored=True)
     # Of the answer, what is sure to be in this process while the blocks are at work.
     on_disk = limit is not None or (steps > 0 and out is not None)
@@ -76,7 +77,7 @@ def check_solve(
         else f"{SET_A_LIMIT}, or {fewer}"
     )
     here = client is None and limit is None
-    need_memory(held + here * block_bytes(n, d, m), work, remedy)
+    need_memory(held + block_bytes(n, d, m) if here else held, work, remedy)
     if not here:
         check_blocks(shape, m, client, limit, scratch)
     if out is not None:
@@ -98,7 +99,8 @@ def check_blocks(
     if needed < capacity.TRIFLE_BYTES or (room := available_room(client, scratch)) is None:
         return
     if limit is None:
-        remedy = f"{SET_A_LIMIT}, " + "add workers, " * bool(client) + "or use fewer neighbours"
+        workers = "add workers, " if client else ""
+        remedy = f"{SET_A_LIMIT}, {workers}or use fewer neighbours"
         need_memory(needed, work, remedy, room)
     elif needed > min(room.memory, room.processes * limit) and needed > room.disk:
         holder = room.holder if client else f"{scratch or tempfile.gettempdir()} has"

@@ -154,11 +154,10 @@ def _notation(
     marked = [cell for cell in cells if "." in cell or "," in cell]
     # Semicolons go with decimal commas, and so with points between thousands.
     if delimiter == ";" and marked and all(is_two_faced(c) and "." in c for c in marked):
-        warnings.warn(
-            f"{path}: the point in {marked[0]!r} is read as a decimal point"
-            + "; if it separates thousands, give --decimal ','" * options.flags,
-            stacklevel=1,
-        )
+        message = f"{path}: the point in {marked[0]!r} is read as a decimal point"
+        if options.flags:
+            message += "; if it separates thousands, give --decimal ','"
+        warnings.warn(message, stacklevel=1)
     return infer_notation(marked, delimiter)
 
 

@@ -36,10 +36,8 @@ def neighbor_graph(points: Points, options: Options, **search: Any) -> Graph:
 
 def cluster(points: Points, graph: Graph, request: Request, options: Options) -> Result:
     """The result's graph is the one given, with any ties and bridges that a search needs."""
-    inputs, least = (
-        Inputs.checked(points, graph, None, options, Clustering()),
-        request.min_cluster_size,
-    )
+    inputs = Inputs.checked(points, graph, None, options, Clustering())
+    least = request.min_cluster_size
     if least > graph.n_nodes:
         raise InputError(f"min_cluster_size is {least}, but there are {graph.n_nodes} points")
     if request.gamma is None:

@@ -1,7 +1,7 @@
 """The problem with each cluster merged into one heavy point.
 
 Until some cluster splits, it has the same clusterings as the full problem at every larger γ. So it
-foretells them, at a cost that follows the number of clusters.
+predicts them, at a cost that follows the number of clusters.
 """
 
 from dataclasses import dataclass
@@ -23,7 +23,7 @@ from storage.tables.points import open_points
 MOST_NODE_VALUES, MOST_EDGE_VALUES = 50_000, 500_000
 # However wide the data, this many nodes are allowed.
 FEW_NODES = 300
-# Tight, so that the foretold fusions are sharper than any that a full solve can tell apart.
+# Tight, so that the predicted fusions are sharper than any that a full solve can tell apart.
 TOL, MOST_STEPS = 1e-8, 2000
 
 
@@ -59,5 +59,7 @@ class Quotient:
         return cls(Inputs(open_points(sums / masses[:, None]), graph, masses, Clustering()), norm)
 
     def labels(self, gamma: float) -> Ints:
-        with Job(self.inputs, Options(self.norm, TOL, max_iter=MOST_STEPS, n_blocks=1)) as job:
+        with Job(
+            self.inputs, Options(norm=self.norm, tol=TOL, max_iter=MOST_STEPS, n_blocks=1)
+        ) as job:
             return job.solve_step(gamma).labels.astype(np.int64)

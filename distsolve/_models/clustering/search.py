@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distsolve._models.clustering.goals import Advice, Rung, toward_count, toward_persistence
+from distsolve._models.clustering.goals import Proposal, Trial, toward_count, toward_persistence
 from distsolve._models.clustering.quotient import Quotient
 from distsolve._results.path import PathStep
 from distsolve._results.result import Result
@@ -16,12 +16,12 @@ from distsolve._runtime.options import Options
 from graphs.partition.blocks import Ints
 from storage.errors import InputError
 
-# After this many solves of the full problem, or looks of either kind, the best seen is the answer.
-MOST_SOLVES, MOST_LOOKS = 30, 3000
+# After this many solves of the full problem, or trials of either kind, the best seen is the answer.
+MOST_SOLVES, MOST_TRIALS = 30, 3000
 # A fusion that is a share s of γ away changes the objective by about (s / this)², so a narrow
 # range of γ is solved more finely than the tolerance asks, but no further than the least.
 SHARPNESS, LEAST_TOL = 100.0, 1e-10
-# Each clustering that was foretold wrongly makes later solves this much finer.
+# Each clustering that was predicted wrongly makes later solves this much finer.
 TIGHTENING = 0.03
 
 
@@ -50,7 +50,7 @@ class Search:
     def __init__(self, job: Job, options: Options, request: Request, components: int) -> None:
         self._job, self._inputs, self._options, self._request = job, job.inputs, options, request
         self._components = components
-        self._ladder: list[Rung] = []
+        self._trials: list[Trial] = []
         self._last: Result | None = None
         self._solves, self._tol = 0, options.tol
         # A resumed search makes the same choices, and finds the answers to its first ones here.
@@ -59,72 +59,79 @@ class Search:
     def run(self, unfused: Ints) -> Result:
         """`unfused` are the labels at γ = 0."""
         self._add(0.0, np.bincount(unfused), True, None)
-        if self._ladder[0].final:
+        if self._trials[0].final:
             return self._result(0.0)
         bulk, greatest = self._job.gamma_scales()
-        advice = self._opening(bulk)
-        for _ in range(MOST_LOOKS):
-            known = next((r for r in self._ladder if r.exact and r.gamma == advice.gamma), None)
-            if known and advice.expected is not None:
+        proposal = self._first_proposal(bulk)
+        for _ in range(MOST_TRIALS):
+            known = next((r for r in self._trials if r.exact and r.gamma == proposal.gamma), None)
+            if known and proposal.expected is not None:
                 return self._result(known.gamma)
-            if known or self._solves == MOST_SOLVES or advice.gamma > greatest:
+            if known or self._solves == MOST_SOLVES or proposal.gamma > greatest:
                 break
-            rung = self._look(advice)
-            if advice.expected is not None:
-                if rung.count == advice.expected:
-                    return self._result(rung.gamma)
+            trial = self._evaluate(proposal)
+            if proposal.expected is not None:
+                if trial.count == proposal.expected:
+                    return self._result(trial.gamma)
                 self._tol = max(self._tol * TIGHTENING, LEAST_TOL)
-            advice = self._advise()
-        wanted = self._request.n_clusters or advice.expected or 2
-        exact = (rung for rung in self._ladder if rung.exact)
+            proposal = self._propose()
+        wanted = self._request.n_clusters or proposal.expected or 2
+        exact = (trial for trial in self._trials if trial.exact)
         return self._result(min(exact, key=lambda r: (abs(r.count - wanted), -r.gamma)).gamma)
 
-    def _opening(self, bulk: float) -> Advice:
+    def _first_proposal(self, bulk: float) -> Proposal:
         """A γ that should leave few enough clusters for a quotient, and more than are wanted."""
         wanted = self._request.n_clusters or self._most
-        return Advice(bulk * (4.0 if wanted <= self._components else 1 / math.sqrt(wanted)))
+        return Proposal(bulk * (4.0 if wanted <= self._components else 1 / math.sqrt(wanted)))
 
     @property
     def _most(self) -> int:
         """Beyond this many, clusters are single points and chance pairs, however long they last."""
         return max(math.isqrt(self._inputs.graph.n_nodes), 2)
 
-    def _advise(self) -> Advice:
+    def _propose(self) -> Proposal:
         request = self._request
         if request.n_clusters is None:
-            return toward_persistence(self._ladder, self._most)
-        return toward_count(self._ladder, request.n_clusters, request.min_cluster_size > 1)
+            return toward_persistence(self._trials, self._most)
+        return toward_count(self._trials, request.n_clusters, request.min_cluster_size > 1)
 
-    def _look(self, advice: Advice) -> Rung:
-        gamma = advice.gamma
-        quotient = [rung for rung in self._ladder if rung.gamma <= gamma][-1].quotient
-        exact = advice.exact or quotient is None
+    def _evaluate(self, proposal: Proposal) -> Trial:
+        gamma = proposal.gamma
+        quotient = [trial for trial in self._trials if trial.gamma <= gamma][-1].quotient
+        exact = proposal.exact or quotient is None
         if quotient is None or exact:
-            inputs, labels = self._inputs, self._full_labels(advice)
-            self._ladder = [rung for rung in self._ladder if rung.exact]
+            inputs, labels = self._inputs, self._full_labels(proposal)
+            self._trials = [trial for trial in self._trials if trial.exact]
         else:
             self._job.pause()
             inputs, labels = quotient.inputs, quotient.labels(gamma)
         sizes = np.bincount(labels, inputs.masses)
         return self._add(gamma, sizes, exact, Quotient.of(inputs, labels, self._options.norm))
 
-    def _add(self, gamma: float, sizes: Ints, exact: bool, quotient: Quotient | None) -> Rung:
+    def _add(self, gamma: float, sizes: Ints, exact: bool, quotient: Quotient | None) -> Trial:
         least = self._request.min_cluster_size
         count, strays = int((sizes >= least).sum()), int(sizes[sizes < least].sum())
-        settled, final = 2 * strays <= sizes.sum(), len(sizes) <= self._components
-        facts = count, len(sizes), count + strays // least, bool(settled), final, exact
-        rung = Rung(gamma, *facts, quotient)
-        insort(self._ladder, rung, key=lambda other: other.gamma)
-        return rung
+        trial = Trial(
+            gamma=gamma,
+            count=count,
+            total=len(sizes),
+            max_count=count + strays // least,
+            covered=bool(2 * strays <= sizes.sum()),
+            final=len(sizes) <= self._components,
+            exact=exact,
+            quotient=quotient,
+        )
+        insort(self._trials, trial, key=lambda other: other.gamma)
+        return trial
 
-    def _full_labels(self, advice: Advice) -> Ints:
+    def _full_labels(self, proposal: Proposal) -> Ints:
         self._solves += 1
         for step in self._saved:
-            if step.gamma == advice.gamma:
+            if step.gamma == proposal.gamma:
                 return np.asarray(step.labels, np.int64)
         self._keep_last()
-        sharp = max((math.log(advice.width) / SHARPNESS) ** 2, LEAST_TOL)
-        self._last = self._job.solve(advice.gamma, min(self._tol, sharp))
+        sharp = max((math.log(proposal.width) / SHARPNESS) ** 2, LEAST_TOL)
+        self._last = self._job.solve(proposal.gamma, min(self._tol, sharp))
         return np.asarray(self._last.labels)
 
     def _keep_last(self) -> None:

@@ -38,7 +38,7 @@ GRAPH_SETTINGS = ("n_neighbors", "phi")
 
 
 @dataclass(frozen=True)
-class Snapshot:
+class NodeData:
     """The data of one call, on a graph that is still to be chosen.
 
     `keys` has a row for each node, which tells it from the others. `on` gives the plain model's
@@ -59,7 +59,10 @@ class _Memory:
 
 
 class Evolving(GraphEstimator):
-    """Algorithm 1 of Zhao et al.
+    """Solve again only when the data has changed enough.
+
+    This is Algorithm 1 of Zhao et al., "Simultaneous clustering and optimization for evolving
+    datasets" (2019).
 
     At a fixed dual, their measure (7) is the change in the lower bound that the dual gives. So the
     reference data need not be kept: its bound is in the result.
@@ -85,7 +88,7 @@ class Evolving(GraphEstimator):
         points = self._read(X, reset=False)
         return points if is_stored(X) else open_points(points.read_all())
 
-    def _begin(self, data: Snapshot, graph: Any, options: Options) -> Result:
+    def _begin(self, data: NodeData, graph: Any, options: Options) -> Result:
         gamma, own = self._check(), graph is None
         result = solve_inputs(self._modelled(data.on(graph)), options, gamma)
         self._memory = _Memory(row_hashes(data.keys), own, self._settings(own))
@@ -93,7 +96,7 @@ class Evolving(GraphEstimator):
         self.resolved_, self.change_, self.stale_gap_ = True, 0.0, result.gap
         return result
 
-    def _advance(self, data: Snapshot, graph: Any, previous: Any, options: Options) -> Result:
+    def _advance(self, data: NodeData, graph: Any, previous: Any, options: Options) -> Result:
         """The result that holds for this data: the old one, or a new one."""
         gamma, old, memory = self._check(), self.result_, self._memory
         hashes, n, n_old = row_hashes(data.keys), data.keys.shape[0], len(memory.hashes)
@@ -149,7 +152,7 @@ class Evolving(GraphEstimator):
         return replace(inputs, model=Regularised(inputs.model, float(self.beta), float(self.s)))
 
     def _settings(self, own_graph: bool) -> dict[str, Any]:
-        names = DECISIVE + GRAPH_SETTINGS * own_graph
+        names = DECISIVE + GRAPH_SETTINGS if own_graph else DECISIVE
         return {name: getattr(self, name, None) for name in names}
 
     def _check(self) -> float:

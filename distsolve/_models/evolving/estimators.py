@@ -10,7 +10,7 @@ from distsolve._estimators.targets import PlacedScore
 from distsolve._kernels.vectors import Doubles
 from distsolve._models.clustering.base import Clusterer
 from distsolve._models.clustering.model import Clustering
-from distsolve._models.evolving.base import Evolving, Snapshot
+from distsolve._models.evolving.base import Evolving, NodeData
 from distsolve._models.network_lasso.base import NodeModels, Places
 from distsolve._runtime.inputs import Inputs
 from distsolve._runtime.options import Callback, Options
@@ -109,7 +109,7 @@ class EvolvingClustering(Evolving, Clusterer):
         with self._all_or_nothing():
             options, points = self._options(), self._read(X, reset=True)
             graph = chosen_graph(y, graph, points.shape[0])
-            self._keep(points, self._begin(self._snapshot(points, options), graph, options))
+            self._keep(points, self._begin(self._node_data(points, options), graph, options))
         return self
 
     def update(self, X: Any, graph: Any = None, *, previous: Any = None) -> Self:
@@ -129,15 +129,15 @@ class EvolvingClustering(Evolving, Clusterer):
         """
         with self._all_or_nothing():
             options, points = self._options(), self._read_again(X)
-            data = self._snapshot(points, options)
+            data = self._node_data(points, options)
             self._keep(points, self._advance(data, graph, previous, options))
         return self
 
-    def _snapshot(self, points: Points, options: Options) -> Snapshot:
+    def _node_data(self, points: Points, options: Options) -> NodeData:
         def on(graph: Graph | None) -> Inputs:
             return Inputs(points, self._graph(points, None, graph, options), None, Clustering())
 
-        return Snapshot(points, on)
+        return NodeData(points, on)
 
 
 class EvolvingNetworkLasso(PlacedScore, RegressorMixin, Evolving, NodeModels):
@@ -209,7 +209,7 @@ class EvolvingNetworkLasso(PlacedScore, RegressorMixin, Evolving, NodeModels):
         """Fit a model at each node. The arguments are those of `NetworkLasso.fit`."""
         with self._all_or_nothing():
             options, features = self._options(), self._read(X, reset=True)
-            data, places = self._snapshot(features, y, graph, nodes, coordinates, options)
+            data, places = self._node_data(features, y, graph, nodes, coordinates, options)
             self._keep_models(self._begin(data, graph, options), places)
         return self
 
@@ -245,7 +245,7 @@ class EvolvingNetworkLasso(PlacedScore, RegressorMixin, Evolving, NodeModels):
             coordinates = _given_or_kept("coordinates", coordinates, placed, previous)
             # With nothing but their numbers, it is the graph that says how many nodes there are.
             counting = self.graph_ if graph is None and self._places is None else graph
-            data, places = self._snapshot(features, y, counting, nodes, coordinates, options)
+            data, places = self._node_data(features, y, counting, nodes, coordinates, options)
             self._keep_models(self._advance(data, graph, previous, options), places)
         return self
 
@@ -255,9 +255,9 @@ class EvolvingNetworkLasso(PlacedScore, RegressorMixin, Evolving, NodeModels):
         """See `NetworkLasso.predict`."""
         return self._decide(X, graph, nodes, coordinates)
 
-    def _snapshot(
+    def _node_data(
         self, features: Points, y: Any, graph: Any, nodes: Any, coordinates: Any, options: Options
-    ) -> tuple[Snapshot, Places | None]:
+    ) -> tuple[NodeData, Places | None]:
         self._nodes = None if nodes is None else np.array(nodes)
         targets, reader = self._targets(y, options), self.__sklearn_clone__()
         self._y = y = targets if is_stored(y) else open_points(np.array(targets.read_all()))
@@ -268,7 +268,7 @@ class EvolvingNetworkLasso(PlacedScore, RegressorMixin, Evolving, NodeModels):
         # No neighbours are searched for until they are needed.
         unjoined = np.empty((0, 2), int) if graph is None else graph
         inputs, places = reader._inputs(features, y, unjoined, nodes, coordinates, options)
-        return Snapshot(places.points if places else inputs.points, on), places
+        return NodeData(places.points if places else inputs.points, on), places
 
 
 def _given_or_kept(name: str, given: Any, kept: Any, previous: Any) -> Any:

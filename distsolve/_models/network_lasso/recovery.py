@@ -96,9 +96,9 @@ def regression_interval(inputs: Inputs, labels: ArrayLike) -> RecoveryInterval:
 
     common, blur = nodes.merged(np.zeros(n, np.int64)).minimizers()
     away = np.linalg.norm(minimizers - common, axis=1) > blurs + blur
-    pulls = np.linalg.norm(clusters.gradients(np.broadcast_to(common, minimizers.shape)), axis=1)
+    norms = np.linalg.norm(clusters.gradients(np.broadcast_to(common, minimizers.shape)), axis=1)
     with np.errstate(divide="ignore", over="ignore"):
-        coarsening = float((pulls[away] / outflow[away]).max(initial=0))
+        coarsening = float((norms[away] / outflow[away]).max(initial=0))
         drifts = np.linalg.eigvalsh(ceilings)[:, -1] * speeds[coupling.clusters]
     gradients = nodes.gradients(minimizers[coupling.clusters])
     centres = Centres("best model", minimizers, speeds, blurs)

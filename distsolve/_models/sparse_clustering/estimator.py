@@ -119,13 +119,15 @@ class SparseConvexClustering(Clusterer):
         table = open_points(weights, memory_limit=self.memory_limit, scratch=self.scratch)
         by_column = table.shape == (shape[1], 1)
         if not by_column and (table.shape != shape or self.penalty == "group"):
-            wanted = f"({shape[1]},)" + f" or {shape}" * (self.penalty == "exclusive")
+            wanted = f"({shape[1]},)"
+            if self.penalty == "exclusive":
+                wanted += f" or {shape}"
             found = table.shape[:1] if table.shape[1] == 1 else table.shape
             raise InputError(f"weights must have shape {wanted}, to match X, not {found}")
         for run in point_runs(table):
             if (negative := table[run] < 0).any():
                 row, column = np.argwhere(negative)[0]
-                place = f"{run.start + row}" + f", {column}" * (not by_column)
+                place = f"{run.start + row}" if by_column else f"{run.start + row}, {column}"
                 raise InputError(f"weights must be 0 or more, but weights[{place}] is negative")
         if by_column:
             return tuple(table.read_all()[:, 0].tolist()), None

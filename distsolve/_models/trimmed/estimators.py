@@ -53,12 +53,14 @@ class TrimmedEstimator(GraphEstimator):
             raise InputError("gamma must be positive, or None for one that enforces n_cuts")
         if self.rho is not None and not 0 < check_gamma(self.rho, "rho") <= GREATEST_RHO:
             raise InputError(f"rho must be positive and at most {GREATEST_RHO:g}, or None")
-        shared = self.init, None if self.rho is None else float(self.rho)
+        rho = None if self.rho is None else float(self.rho)
         if n_cuts is None:
-            return [Settings(_checked_cuts(self.n_cuts, "n_cuts"), *shared)]
+            return [Settings(_checked_cuts(self.n_cuts, "n_cuts"), self.init, rho)]
         if not (values := listed_steps(n_cuts, "n_cuts")):
             raise InputError("n_cuts is empty")
-        return [Settings(_checked_cuts(v, f"n_cuts[{k}]"), *shared) for k, v in enumerate(values)]
+        return [
+            Settings(_checked_cuts(v, f"n_cuts[{k}]"), self.init, rho) for k, v in enumerate(values)
+        ]
 
     def _gamma(self, threshold: float) -> float:
         return (JUST_ABOVE * threshold or 1.0) if self.gamma is None else check_gamma(self.gamma)
@@ -160,7 +162,8 @@ class TrimmedClustering(TrimmedEstimator, Clusterer):
         Falling order is the usual one. The path's `gammas` are all equal, and its `gaps` are NaN.
         """
         steps = self._settings(() if n_cuts is None else n_cuts)
-        return self._run_path(*self.__sklearn_clone__()._trimmed(X, None, graph, steps[0]), steps)
+        inputs, threshold = self.__sklearn_clone__()._trimmed(X, None, graph, steps[0])
+        return self._run_path(inputs, threshold, steps)
 
     def _trimmed(self, X: Any, y: Any, graph: Any, settings: Settings) -> tuple[Inputs, float]:
         options, points = self._options(), self._read(X, reset=True)
@@ -276,10 +279,11 @@ class NetworkTrimmedLasso(PlacedScore, RegressorMixin, TrimmedEstimator, NodeMod
             raise InputError(f"proximal must be True or False, not {self.proximal!r}")
         inputs, places = self._inputs(X, y, graph, nodes, coordinates, self._options())
         assert inputs.samples is not None
-        n, loss = inputs.shape[0], (check_gamma(self.ridge), bool(self.fit_intercept))
-        threshold, lipschitz = regression_threshold(inputs.samples, n, *loss)
+        n, ridge, intercept = inputs.shape[0], check_gamma(self.ridge), bool(self.fit_intercept)
+        threshold, lipschitz = regression_threshold(inputs.samples, n, ridge, intercept)
         model = TrimmedRegression(
-            *loss,
+            ridge,
+            intercept,
             settings=settings,
             edges_per_node=len(inputs.graph.edges) / n,
             lipschitz=lipschitz if self.proximal else None,

@@ -24,7 +24,7 @@ class Pairs:
 
     tails: Ints
     heads: Ints
-    pull: Floats
+    attraction: Floats
     imbalance: Floats
 
 
@@ -91,9 +91,9 @@ class Coupling:
         widest = int(np.diff(self.outward.indptr).max())
         for run in runs(self.within.nnz, RUN_VALUES // max(columns, widest)):
             tails, heads = (ends[run] for ends in self.within.coords)
-            pull = self.sizes[self.clusters[tails]] * self.within.data[run]
+            attraction = self.sizes[self.clusters[tails]] * self.within.data[run]
             imbalance = abs(self.outward[tails] - self.outward[heads]).sum(axis=1)
-            yield Pairs(tails, heads, pull, imbalance)
+            yield Pairs(tails, heads, attraction, imbalance)
 
 
 def _numbered(labels: Any, n: int) -> tuple[NDArray, Ints, Ints]:

@@ -164,14 +164,14 @@ def _fusion(
     for pairs in coupling.pairs(gradients.shape[1]):
         tails, heads = pairs.tails, pairs.heads
         strains = pairs.imbalance + drifts[tails] + drifts[heads]
-        margins = pairs.pull - strains
+        margins = pairs.attraction - strains
         if (weak := margins <= 0).any():
             k = weak.argmax()
-            more = " plus the drift of its gradients" * bool(drifts.any())
+            more = " plus the drift of its gradients" if drifts.any() else ""
             return math.inf, (
                 "a pair's weight times its cluster's size must exceed the difference of its ties "
                 f"to other clusters{more}, but for {rows(tails[k], heads[k])} these are "
-                f"{pairs.pull[k]:.4g} and {strains[k]:.4g}"
+                f"{pairs.attraction[k]:.4g} and {strains[k]:.4g}"
             )
         with np.errstate(over="ignore"):
             needs = np.linalg.norm(gradients[tails] - gradients[heads], order, axis=1) / margins
