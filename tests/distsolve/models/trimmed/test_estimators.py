@@ -7,6 +7,7 @@ import zarr
 from scipy.linalg import block_diag
 from sklearn.base import clone
 from sklearn.metrics import adjusted_rand_score
+from sklearn.utils.estimator_checks import check_estimator
 
 import distsolve
 from distsolve import ConvergenceWarning, Graph, InputError, NetworkTrimmedLasso, TrimmedClustering
@@ -303,3 +304,8 @@ def test_bad_parameters(parameters, message):
 def test_bad_paths(cuts):
     with pytest.raises(InputError, match="n_cuts"):
         TrimmedClustering().path(np.c_[0:4], chain(4), n_cuts=cuts)
+
+
+@pytest.mark.parametrize("kind", [TrimmedClustering, NetworkTrimmedLasso])
+def test_scikit_learn_accepts_them(kind):
+    assert sum(r["status"] == "passed" for r in check_estimator(kind(), on_skip=None)) > 40
