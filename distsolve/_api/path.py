@@ -43,25 +43,54 @@ def solve_path(
 
     Parameters
     ----------
-    points, graph
-        As for `solve`.
+    points : (n, d) NumPy, zarr or dask array, data frame, or path
+        The points a_i, one in each row.
+    graph : Graph
+        The pairs ij and their weights w_ij.
     gammas : sequence of float, optional
-        Solved and returned in the order given. Increasing order is the fastest. By default they
-        run from a γ that fuses no distinct points to one that fuses each connected component.
+        Solved and returned in the order given. Increasing order is the fastest. By default they run
+        from a γ that fuses no distinct points to one that fuses each connected component.
     n_steps : int, default 20
         How many to choose, if `gammas` is not given.
     keep_duals : bool, optional
         Whether each step keeps its (m, d) dual. Its gap is kept in any case. By default, duals are
         kept if `out` is not given and all of them together take less than 256 MB.
-    norm, tol, method, sample_weight, client, memory_limit, out, resume, overwrite
-        As for `solve`. With `out`, steps go to disk as they are solved, and the path returned
-        reads them from there.
-    checkpoint_every, scratch, max_iter, n_blocks, callback
-        As for `solve`. `max_iter` is for each step.
+    norm : {1, 2, numpy.inf}, default 2
+        The norm of the differences x_i − x_j.
+    tol : float, default 1e-6
+        The relative duality gap for each step to reach.
+    method : {"ssnal", "admm", "ama"}, default "ssnal"
+        Semismooth Newton on the augmented Lagrangian, or one of the slower first-order methods.
+    sample_weight : (n,) array, optional
+        The weight of each point in the loss, all positive. By default 1.
+    client : distributed.Client, optional
+        Keep the blocks on its workers. By default, threads of this process use the allowed cores.
+    memory_limit : int or str, optional
+        The most resident memory for each process, in bytes or as text such as ``"1GB"``. What does
+        not fit is paged to `scratch`.
+    out : path, optional
+        Write the steps to this zarr store as they are solved, and keep a checkpoint beside it
+        meanwhile. The path returned reads them from there.
+    resume : bool, default False
+        Go on from that checkpoint, if there is one. If `out` holds this job's result, return it.
+    overwrite : bool, default False
+        Let `out` replace an earlier result, and without `resume` an unfinished job too.
+    checkpoint_every : float, optional
+        Seconds between checkpoints. By default 15 times as long as one takes, and at least 2.
+    scratch : path, optional
+        A folder for temporary files, which may be on each node's own disk.
+    max_iter : int, optional
+        The most solver steps for each γ: by default 20,000, or 200,000 for AMA.
+    n_blocks : int, optional
+        The number of blocks. By default one for each thread, or fewer for a small problem. A memory
+        limit may raise it.
+    callback : callable, optional
+        Called with each `Iteration` as it ends.
 
     Returns
     -------
     ClusterPath
+        One step for each γ. ``path[k]`` is a `Result`.
 
     Raises
     ------

@@ -39,6 +39,9 @@ def solve(
 ) -> Result:
     """Minimise ½ Σ s_i ‖x_i − a_i‖² + γ Σ w_ij ‖x_i − x_j‖, and prove it with a duality gap.
 
+    The default method is that of Sun, Toh and Yuan, "Convex clustering: model, theoretical
+    guarantee and efficient algorithm" (2021).
+
     Parameters
     ----------
     points : (n, d) NumPy, zarr or dask array, data frame, or path

@@ -61,9 +61,28 @@ class PlacedScore:
         nodes: Any = None,
         coordinates: Any = None,
     ) -> float:
-        """R² for a regression, and accuracy for classes.
+        """Score the predictions for X, with its rows placed among the fitted nodes.
 
-        `graph`, `nodes` and `coordinates` place the rows among the fitted nodes, as in `predict`.
+        Parameters
+        ----------
+        X : (m, d) NumPy, zarr or dask array, data frame, or path
+            The new samples' features.
+        y : (m,) array or path
+            Their true targets.
+        sample_weight : (m,) array, optional
+            Their weights in the score. By default 1.
+        graph : (m, n) matrix, optional
+            The weights from each row, a new node, to the fitted nodes.
+        nodes : (m,) array of int, optional
+            The fitted node that each row belongs to.
+        coordinates : (m, k) array, optional
+            Where the new nodes are, if `fit` had coordinates. Their nearest fitted nodes count by
+            inverse distance. With none of these three, those are the nearest by their features.
+
+        Returns
+        -------
+        float
+            R² for a regression, and accuracy for classes.
         """
         predicted = self.predict(X, graph, nodes=nodes, coordinates=coordinates)
         truth = open_points(y).read_all() if isinstance(y, str | os.PathLike) else np.asarray(y)

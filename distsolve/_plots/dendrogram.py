@@ -35,6 +35,7 @@ def plot_dendrogram(path: ClusterPath, *, step: int | None = None, ax: Axes | No
     Parameters
     ----------
     path : ClusterPath
+        From `solve_path` or `open_result`.
     step : int, optional
         The step that is marked, and whose clusters give the colours. By default, one whose
         large clusters last long.

@@ -33,6 +33,7 @@ def plot_path(
     Parameters
     ----------
     path : ClusterPath
+        From `solve_path` or `open_result`.
     points : (n, d) array, data frame or path, optional
         The points that were clustered, where the tracks start. By default they start at the
         centroids of the least gamma.

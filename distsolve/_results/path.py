@@ -69,10 +69,18 @@ class ClusterPath:
 
     Attributes
     ----------
-    gammas, n_clusters, objectives, gaps : (steps,) array
+    gammas : (steps,) array
+        Each step's penalty, in the order solved.
+    n_clusters : (steps,) array
+        Each step's number of clusters.
+    objectives : (steps,) array
+        Each step's objective.
+    gaps : (steps,) array
+        Each step's relative duality gap.
     converged : bool
         Whether every step reached the tolerance.
     graph : Graph
+        The graph that every step was solved on.
 
     Examples
     --------

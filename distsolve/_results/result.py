@@ -8,18 +8,37 @@ from graphs.graph import Graph
 
 
 class ClusterCountWarning(UserWarning):
-    """The number of clusters asked for could not be had, and the nearest was returned."""
+    """The number of clusters asked for could not be had, and the nearest was returned.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import distsolve
+    >>> with warnings.catch_warnings(action="ignore", category=distsolve.ClusterCountWarning):
+    ...     distsolve.ConvexClustering(n_clusters=3).fit([[0.0], [0.0], [5.0]]).n_clusters_
+    2
+    """
 
 
 @dataclass(frozen=True)
 class KKTResiduals:
-    """The relative residuals of Sun, Toh and Yuan's stopping rule, in the data's units.
+    """The relative residuals of the optimality conditions, in the data's units.
+
+    They are those of the stopping rule of Sun, Toh and Yuan, "Convex clustering: model, theoretical
+    guarantee and efficient algorithm" (2021).
 
     Attributes
     ----------
     primal, dual, optimality : float
         Their η_P, η_D and η. For the trimmed models, `primal` is the penalty's share of the
         objective, which is 0 if the cut limit holds, and `optimality` is the stationarity.
+
+    Examples
+    --------
+    >>> import distsolve
+    >>> result = distsolve.solve([0.0, 1.0, 10.0], distsolve.Graph([(0, 1), (1, 2)]), 2.0)
+    >>> bool(result.kkt.optimality < 1e-2)
+    True
     """
 
     primal: float
@@ -44,6 +63,14 @@ class Iteration:
         The objective and the relative duality gap at this point.
     steps, cg_steps : int
         Iterations (Newton steps, for SSNAL) and conjugate gradient steps since the line before.
+
+    Examples
+    --------
+    >>> import distsolve
+    >>> result = distsolve.solve([0.0, 1.0, 10.0], distsolve.Graph([(0, 1), (1, 2)]), 2.0)
+    >>> last = result.history[-1]
+    >>> last.gamma, bool(last.gap <= 1e-6)
+    (2.0, True)
     """
 
     stage: str
@@ -64,21 +91,40 @@ class Result:
     centroids : (n, d) array
         Identical for the points of one cluster.
     labels : (n,) array
-        Cluster numbers, from 0 in order of first appearance. With a least cluster size, −1
-        marks the points of smaller clusters.
+        Cluster numbers, from 0 in order of first appearance. With a least cluster size, −1 marks
+        the points of smaller clusters.
     dual : (m, d) array
         One row for each of ``graph.edges``. None on a path step whose dual was not kept.
     n_clusters : int
+        The number of clusters, not counting points labelled −1.
     objective : float
+        The primal objective at `centroids`.
     gap : float
-        (primal − dual) / primal for these arrays: the optimum is at least
-        ``objective * (1 - gap)``. NaN for the trimmed models, which are not convex.
+        (primal − dual) / primal for these arrays: the optimum is at least ``objective * (1 -
+        gap)``. NaN for the trimmed models, which are not convex.
     converged : bool
         Whether ``gap <= tol``.
     kkt : KKTResiduals
+        The residuals of the optimality conditions.
     history : tuple of Iteration
-    graph, gamma, norm, tol, method
-        What was solved, and how.
+        The solver's progress, in order.
+    graph : Graph
+        The graph that was solved on.
+    gamma : float
+        The penalty that was solved for.
+    norm : {1, 2, numpy.inf}
+        The norm of the differences x_i − x_j.
+    tol : float
+        The relative duality gap that was asked for.
+    method : {"ssnal", "admm", "ama"}
+        The solver that was asked for.
+
+    Examples
+    --------
+    >>> import distsolve
+    >>> result = distsolve.solve([0.0, 1.0, 10.0], distsolve.Graph([(0, 1), (1, 2)]), 2.0)
+    >>> result.labels.tolist(), result.centroids.round(2).tolist(), result.converged
+    ([0, 0, 1], [[1.5], [1.5], [8.0]], True)
     """
 
     centroids: NDArray = field(repr=False)

@@ -74,6 +74,7 @@ def open_result(path: PathLike) -> Result | ClusterPath:
     Parameters
     ----------
     path : str or path-like
+        The zarr store that was given as `out`.
 
     Returns
     -------

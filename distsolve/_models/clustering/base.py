@@ -23,7 +23,24 @@ class Clusterer(ClusterMixin, GraphEstimator):
     phi: float | None
 
     def fit_predict(self, X: Any, y: Any = None, graph: Any = None, **arguments: Any) -> Ints:
-        """Cluster the rows of X, and return `labels_`. The arguments are those of `fit`."""
+        """Cluster the rows of X, and return their labels.
+
+        Parameters
+        ----------
+        X : (n, d) NumPy, zarr or dask array, data frame, or path
+            The points, one in each row.
+        y : optional
+            Ignored, unless it is the graph.
+        graph : Graph, sparse matrix, (m, 2) array or path, optional
+            In place of the neighbour graph. A matrix holds weights, not distances.
+        **arguments : dict
+            Passed on to `fit`.
+
+        Returns
+        -------
+        (n,) array of int
+            The fitted `labels_`.
+        """
         # scikit-learn's own drops y, which may be the graph.
         return self.fit(X, y, graph, **arguments).labels_
 
@@ -33,10 +50,12 @@ class Clusterer(ClusterMixin, GraphEstimator):
         Parameters
         ----------
         X : (m, d) NumPy, zarr or dask array, data frame, or path
+            The new points, one in each row.
 
         Returns
         -------
         (m,) array of int
+            Their labels, which are −1 only if every fitted point is a stray.
         """
         check_is_fitted(self)
         queries, usable = self._read(X, reset=False), self.labels_ != STRAY

@@ -16,7 +16,8 @@ class ConvexClustering(Clusterer):
     """Minimise ½ Σ ‖x_i − a_i‖² + γ Σ w_ij ‖x_i − x_j‖, and cluster the points whose x_i meet.
 
     Give `gamma`, `n_clusters` or neither. With neither, the number of clusters is the one that
-    lasts over the widest ratio of γ.
+    lasts over the widest ratio of γ. The solver is that of Sun, Toh and Yuan, "Convex clustering:
+    model, theoretical guarantee and efficient algorithm" (2021).
 
     Parameters
     ----------
@@ -25,34 +26,69 @@ class ConvexClustering(Clusterer):
     n_clusters : int, optional
         Search for a γ that gives this many, joining the graph's components if they are more.
     n_neighbors : int, default 10
-        Neighbours of each point in the graph.
+        Neighbours of each point in the graph, if `fit` is not given one.
     phi : float, optional
-        Weights are ``exp(-phi * distance**2)``. By default they follow each point's own spacing.
+        That graph's weights are ``exp(-phi * distance**2)``. By default they follow each point's
+        own spacing.
     norm : {1, 2, numpy.inf}, default 2
         The norm of the differences x_i − x_j.
     min_cluster_size : int, default 1
         Smaller clusters do not count. Their points are strays, with the label −1.
-    tol, max_iter, client, memory_limit, scratch, out, resume, overwrite
-        As for `solve`. A pickle leaves the client behind.
+    tol : float, default 1e-6
+        The relative duality gap to reach.
+    max_iter : int, optional
+        The most steps that a solve may take. By default 20,000.
+    client : distributed.Client, optional
+        Solve on its workers. By default, threads of this process use the allowed cores. Clones
+        share it, and pickles drop it.
+    memory_limit : int or str, optional
+        The most resident memory for each process, in bytes or as text such as ``"1GB"``. What does
+        not fit is paged to `scratch`.
+    scratch : path, optional
+        A folder for temporary files, which may be on each node's own disk.
+    out : path, optional
+        Also write the result to this zarr store, and keep a checkpoint beside it meanwhile.
+    resume : bool, default False
+        Go on from that checkpoint, if there is one. If `out` holds this job's result, use it.
+    overwrite : bool, default False
+        Let `out` replace an earlier result, and without `resume` an unfinished job too.
+    callback : callable, optional
+        Called with each `Iteration` as it ends. Clones share it, and pickles drop it.
+    n_blocks : int, optional
+        The number of blocks that the graph is divided into. By default one for each thread, or
+        fewer for a small problem. A memory limit may raise it, and a resumed fit may change it.
+    checkpoint_every : float, optional
+        Seconds between checkpoints. By default 15 times as long as one takes, and at least 2.
 
     Attributes
     ----------
     labels_ : (n,) array
-        From 0, in order of first appearance. Identical rows share one, unless both `gamma` and
-        a graph were given.
+        From 0, in order of first appearance. Identical rows share one, unless both `gamma` and a
+        graph were given.
     centroids_ : (n, d) array
         The x_i. Under a memory limit or with a client, a large one stays on disk.
     cluster_centers_ : (n_clusters_, d) array
         The x that each cluster shares. The penalty draws them together, so they are not means.
-    n_clusters_, gamma_
-        What was given or found.
-    objective_, gap_, converged_
-        The objective, its relative duality gap, and whether that is within `tol`.
+    n_clusters_ : int
+        The number of clusters.
+    gamma_ : float
+        The γ that was given or found.
+    objective_ : float
+        The objective at the solution.
+    gap_ : float
+        Its relative duality gap.
+    converged_ : bool
+        Whether ``gap_ <= tol``.
     graph_ : Graph
         The graph that was solved on, with any edges added between copies or components.
     result_ : Result
         All of the last solve, with its dual and history.
-    n_iter_, n_features_in_, feature_names_in_
+    n_iter_ : int
+        The steps that the last solve took.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : (d,) array of str
+        Their names, if X had any.
 
     Warns
     -----
@@ -105,10 +141,16 @@ class ConvexClustering(Clusterer):
         Parameters
         ----------
         X : (n, d) NumPy, zarr or dask array, data frame, or path
-        y
+            The points, one in each row.
+        y : optional
             Ignored, unless it is the graph.
         graph : Graph, sparse matrix, (m, 2) array or path, optional
             In place of the neighbour graph. A matrix holds weights, not distances.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
         """
         request = Request(self.gamma, self.n_clusters, self.min_cluster_size)
         options, points = self._options(), self._read(X, reset=True)

@@ -26,14 +26,14 @@ if TYPE_CHECKING:
 class EvolvingClustering(Evolving, Clusterer):
     """Convex clustering that follows changing data, and solves again only when that is called for.
 
-    The model is from Zhao et al., "Simultaneous clustering and optimization for evolving datasets".
-    It minimises ½ ‖X − E − A‖² + γ Σ w_ij ‖x_i − x_j‖ over X, and over shifts E whose entries
-    together have a dual s-norm of at most β.
+    The model is from Zhao et al., "Simultaneous clustering and optimization for evolving datasets"
+    (2019). It minimises ½ ‖X − E − A‖² + γ Σ w_ij ‖x_i − x_j‖ over X, and over shifts E whose
+    entries together have a dual s-norm of at most β.
 
     Parameters
     ----------
     gamma : float, default 1
-        The penalty on differences, as in `ConvexClustering`.
+        The penalty on the differences x_i − x_j. The larger it is, the fewer the clusters.
     beta : float, default 0
         How much of the residuals the loss ignores, in the data's units. With 0, this is
         `ConvexClustering`.
@@ -43,21 +43,76 @@ class EvolvingClustering(Evolving, Clusterer):
     s : {1, 2, numpy.inf}, default 1
         The norm that regularises the dual. β then bounds each entry of E, the root of their sum of
         squares, or the sum of their sizes.
-    n_neighbors, phi, norm, tol, max_iter, client, memory_limit, scratch, out, resume, overwrite
-        As for `ConvexClustering`. An update that solves again replaces the result at `out`.
+    n_neighbors : int, default 10
+        Neighbours of each point in the graph, if `fit` is not given one.
+    phi : float, optional
+        That graph's weights are ``exp(-phi * distance**2)``. By default they follow each point's
+        own spacing.
+    norm : {1, 2, numpy.inf}, default 2
+        The norm of the differences x_i − x_j.
+    tol : float, default 1e-6
+        The relative duality gap to reach.
+    max_iter : int, optional
+        The most steps that a solve may take. By default 20,000.
+    client : distributed.Client, optional
+        Solve on its workers. By default, threads of this process use the allowed cores. Clones
+        share it, and pickles drop it.
+    memory_limit : int or str, optional
+        The most resident memory for each process, in bytes or as text such as ``"1GB"``. What does
+        not fit is paged to `scratch`.
+    scratch : path, optional
+        A folder for temporary files, which may be on each node's own disk.
+    out : path, optional
+        Also write the result to this zarr store, and keep a checkpoint beside it meanwhile. An
+        update that solves again replaces the result.
+    resume : bool, default False
+        Go on from that checkpoint, if there is one. If `out` holds this job's result, use it.
+    overwrite : bool, default False
+        Let `out` replace an earlier result, and without `resume` an unfinished job too.
+    callback : callable, optional
+        Called with each `Iteration` as it ends. Clones share it, and pickles drop it.
+    n_blocks : int, optional
+        The number of blocks that the graph is divided into. By default one for each thread, or
+        fewer for a small problem. A memory limit may raise it, and a resumed fit may change it.
+    checkpoint_every : float, optional
+        Seconds between checkpoints. By default 15 times as long as one takes, and at least 2.
 
     Attributes
     ----------
     resolved_ : bool
         Whether the last call solved. If not, the solution is still that of the data last solved.
     change_ : float
-        How far the old dual's lower bound has moved since that data, in the objective's units.
-        It is infinite for other rows, another given graph or other parameters.
+        How far the old dual's lower bound has moved since that data, in the objective's units. It
+        is infinite for other rows, another given graph or other parameters.
     stale_gap_ : float
-        The relative duality gap of the old solution on the data of the last call. It is NaN if
-        the solution could not be carried over to other rows or edges within `memory_limit`.
-    labels_, centroids_, cluster_centers_, n_clusters_, gamma_, objective_, gap_, converged_
-        As for `ConvexClustering`, and so are `graph_`, `result_` and `n_iter_`.
+        The relative duality gap of the old solution on the data of the last call. It is NaN if the
+        solution could not be carried over to other rows or edges within `memory_limit`.
+    labels_ : (n,) array
+        Each point's cluster, from 0 in order of first appearance.
+    centroids_ : (n, d) array
+        The x_i. Under a memory limit or with a client, a large one stays on disk.
+    cluster_centers_ : (n_clusters_, d) array
+        The x that each cluster shares.
+    n_clusters_ : int
+        The number of clusters.
+    gamma_ : float
+        The γ that was solved for.
+    objective_ : float
+        The objective at the solution.
+    gap_ : float
+        Its relative duality gap.
+    converged_ : bool
+        Whether ``gap_ <= tol``.
+    graph_ : Graph
+        The graph that was solved on.
+    result_ : Result
+        All of the last solve, with its dual and history.
+    n_iter_ : int
+        The steps that the last solve took.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : (d,) array of str
+        Their names, if X had any.
 
     Examples
     --------
@@ -105,7 +160,22 @@ class EvolvingClustering(Evolving, Clusterer):
         self.callback, self.n_blocks, self.checkpoint_every = callback, n_blocks, checkpoint_every
 
     def fit(self, X: Any, y: Any = None, graph: Any = None) -> Self:
-        """Cluster the rows of X. The arguments are those of `ConvexClustering.fit`."""
+        """Cluster the rows of X.
+
+        Parameters
+        ----------
+        X : (n, d) NumPy, zarr or dask array, data frame, or path
+            The points, one in each row.
+        y : optional
+            Ignored, unless it is the graph.
+        graph : Graph, sparse matrix, (m, 2) array or path, optional
+            In place of the neighbour graph. A matrix holds weights, not distances.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
         with self._all_or_nothing():
             options, points = self._options(), self._read(X, reset=True)
             graph = chosen_graph(y, graph, points.shape[0])
@@ -126,6 +196,11 @@ class EvolvingClustering(Evolving, Clusterer):
         previous : (n,) array of int, optional
             Each row's number in the last call, or −1 for a new row. By default rows correspond by
             position if they are as many as before, and otherwise by value.
+
+        Returns
+        -------
+        self
+            The estimator, whose `resolved_` says whether it solved again.
         """
         with self._all_or_nothing():
             options, points = self._options(), self._read_again(X)
@@ -144,21 +219,98 @@ class EvolvingNetworkLasso(PlacedScore, RegressorMixin, Evolving, NodeModels):
     """`NetworkLasso` with the squared loss, following changing data as `EvolvingClustering` does.
 
     The loss is taken at X − E, where the shifts E of all coefficients and intercepts together have
-    a dual s-norm of at most β.
+    a dual s-norm of at most β. The model is from Zhao et al., "Simultaneous clustering and
+    optimization for evolving datasets" (2019).
 
     Parameters
     ----------
-    gamma, beta, threshold, s
-        As for `EvolvingClustering`. β is in the coefficients' units.
-    ridge, fit_intercept
-        As for `NetworkLasso`.
-    n_neighbors, phi, norm, tol, max_iter, client, memory_limit, scratch, out, resume, overwrite
-        As for `EvolvingClustering`.
+    gamma : float, default 1
+        The penalty on the differences of neighbours' models. The larger it is, the fewer the
+        distinct models.
+    beta : float, default 0
+        The bound on the shifts E, in the coefficients' units. With 0, this is `NetworkLasso`.
+    threshold : float, default 0
+        `update` solves again if `change_` is at least this. With 0 it always does, and with
+        ``numpy.inf`` only for other nodes, another graph or other parameters.
+    ridge : float, default 0.01
+        The weight of ½ ‖x_i‖², counted once for each node. It may be 0 only if each node's samples
+        determine its model.
+    fit_intercept : bool, default True
+        Whether each node has an intercept b_i.
+    s : {1, 2, numpy.inf}, default 1
+        The norm that regularises the dual. β then bounds each entry of E, the root of their sum of
+        squares, or the sum of their sizes.
+    n_neighbors : int, default 10
+        Neighbours of each node in the graph, if `fit` is not given one, and of a new node in
+        `predict`.
+    phi : float, optional
+        That graph's weights are ``exp(-phi * distance**2)``. By default they follow each point's
+        own spacing.
+    norm : {1, 2, numpy.inf}, default 2
+        The norm of the differences of neighbours' models.
+    tol : float, default 1e-6
+        The relative duality gap to reach.
+    max_iter : int, optional
+        The most steps that a solve may take. By default 20,000.
+    client : distributed.Client, optional
+        Solve on its workers. By default, threads of this process use the allowed cores. Clones
+        share it, and pickles drop it.
+    memory_limit : int or str, optional
+        The most resident memory for each process, in bytes or as text such as ``"1GB"``. What does
+        not fit is paged to `scratch`.
+    scratch : path, optional
+        A folder for temporary files, which may be on each node's own disk.
+    out : path, optional
+        Also write the result to this zarr store, and keep a checkpoint beside it meanwhile. An
+        update that solves again replaces the result.
+    resume : bool, default False
+        Go on from that checkpoint, if there is one. If `out` holds this job's result, use it.
+    overwrite : bool, default False
+        Let `out` replace an earlier result, and without `resume` an unfinished job too.
+    callback : callable, optional
+        Called with each `Iteration` as it ends. Clones share it, and pickles drop it.
+    n_blocks : int, optional
+        The number of blocks that the graph is divided into. By default one for each thread, or
+        fewer for a small problem. A memory limit may raise it, and a resumed fit may change it.
+    checkpoint_every : float, optional
+        Seconds between checkpoints. By default 15 times as long as one takes, and at least 2.
 
     Attributes
     ----------
-    resolved_, change_, stale_gap_
-        As for `EvolvingClustering`. The rest are as for `NetworkLasso`.
+    resolved_ : bool
+        Whether the last call solved. If not, the solution is still that of the data last solved.
+    change_ : float
+        How far the old dual's lower bound has moved since that data, in the objective's units. It
+        is infinite for other nodes, another given graph or other parameters.
+    stale_gap_ : float
+        The relative duality gap of the old solution on the data of the last call. It is NaN if the
+        solution could not be carried over to other nodes or edges within `memory_limit`.
+    coef_ : (n, d) array
+        Each node's coefficients. Under a memory limit or with a client, a large one stays on disk.
+    intercept_ : (n,) array
+        Each node's intercept, which is 0 unless `fit_intercept`.
+    labels_ : (n,) array
+        Nodes with the same model share a label.
+    n_clusters_ : int
+        The number of distinct models.
+    gamma_ : float
+        The γ that was solved for.
+    objective_ : float
+        The objective at the solution.
+    gap_ : float
+        Its relative duality gap.
+    converged_ : bool
+        Whether ``gap_ <= tol``.
+    graph_ : Graph
+        The graph that was solved on.
+    result_ : Result
+        All of the last solve, with its dual and history.
+    n_iter_ : int
+        The steps that the last solve took.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : (d,) array of str
+        Their names, if X had any.
 
     Examples
     --------
@@ -206,7 +358,26 @@ class EvolvingNetworkLasso(PlacedScore, RegressorMixin, Evolving, NodeModels):
     def fit(
         self, X: Any, y: Any, graph: Any = None, *, nodes: Any = None, coordinates: Any = None
     ) -> Self:
-        """Fit a model at each node. The arguments are those of `NetworkLasso.fit`."""
+        """Fit a model at each node.
+
+        Parameters
+        ----------
+        X : (m, d) NumPy, zarr or dask array, data frame, or path
+            The samples' features.
+        y : (m,) array or path
+            The samples' targets.
+        graph : Graph, sparse matrix, array of pairs or path, optional
+            The edges between nodes. By default the neighbour graph of `coordinates`, or else of X.
+        nodes : (m,) array of int, optional
+            Each sample's node, from 0. By default each sample is a node of its own.
+        coordinates : (n, k) array, data frame or path, optional
+            Where the nodes are.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
         with self._all_or_nothing():
             options, features = self._options(), self._read(X, reset=True)
             data, places = self._node_data(features, y, graph, nodes, coordinates, options)
@@ -229,13 +400,26 @@ class EvolvingNetworkLasso(PlacedScore, RegressorMixin, Evolving, NodeModels):
 
         Parameters
         ----------
-        X
+        X : (m, d) NumPy, zarr or dask array, data frame, or path
             All the features as they are now.
-        y, nodes, coordinates
-            As for `fit`. By default, those last given, unless `previous` moves any node.
-        graph, previous
-            As for `EvolvingClustering.update`, with nodes for rows. A node's value is its
-            coordinates, or else its features, or with `nodes` its number.
+        y : (m,) array or path, optional
+            The samples' targets. By default those last given, unless `previous` moves any node.
+        graph : Graph, sparse matrix, array of pairs or path, optional
+            By default a graph that was given is kept, and a neighbour graph is rebuilt to solve.
+        nodes : (m,) array of int, optional
+            The samples' nodes, from 0. By default those last given, unless `previous` moves any
+            node.
+        coordinates : (n, k) array, data frame or path, optional
+            The nodes' places. By default those last given, unless `previous` moves any node.
+        previous : (n,) array of int, optional
+            Each node's number in the last call, or −1 for a new node. By default nodes correspond
+            by position if they are as many as before, and otherwise by value: their coordinates, or
+            else their features, or with `nodes` their number.
+
+        Returns
+        -------
+        self
+            The estimator, whose `resolved_` says whether it solved again.
         """
         with self._all_or_nothing():
             options, features = self._options(), self._read_again(X)
@@ -252,7 +436,25 @@ class EvolvingNetworkLasso(PlacedScore, RegressorMixin, Evolving, NodeModels):
     def predict(
         self, X: Any, graph: Any = None, *, nodes: Any = None, coordinates: Any = None
     ) -> Doubles:
-        """See `NetworkLasso.predict`."""
+        """Apply to each row its node's model, or the weighted median of its neighbours' models.
+
+        Parameters
+        ----------
+        X : (m, d) NumPy, zarr or dask array, data frame, or path
+            The new samples' features.
+        graph : (m, n) matrix, optional
+            The weights from each row, a new node, to the fitted nodes.
+        nodes : (m,) array of int, optional
+            The fitted node that each row belongs to.
+        coordinates : (m, k) array, optional
+            Where the new nodes are, if `fit` had coordinates. Their nearest fitted nodes count by
+            inverse distance. With none of these three, those are the nearest by their features.
+
+        Returns
+        -------
+        (m,) array
+            The predicted targets.
+        """
         return self._decide(X, graph, nodes, coordinates)
 
     def _node_data(

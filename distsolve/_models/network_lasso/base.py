@@ -167,12 +167,18 @@ class ConvexNodeModels(NodeModels):
         X : (m, d) NumPy, zarr or dask array, data frame, or path
             The samples' features.
         y : (m,) array or path
+            The samples' targets.
         graph : Graph, sparse matrix, array of pairs or path, optional
-            By default the neighbour graph of `coordinates`, or else of X.
+            The edges between nodes. By default the neighbour graph of `coordinates`, or else of X.
         nodes : (m,) array of int, optional
             Each sample's node, from 0. By default each sample is a node of its own.
         coordinates : (n, k) array, data frame or path, optional
             Where the nodes are.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
         """
         gamma, options = check_gamma(self.gamma), self._options()
         inputs, places = self._inputs(X, y, graph, nodes, coordinates, options)
@@ -190,9 +196,30 @@ class ConvexNodeModels(NodeModels):
         gammas: Iterable[float] | None = None,
         n_steps: int = 20,
     ) -> ClusterPath:
-        """Solve for each γ in turn, as `solve_path` does, and leave this estimator as it was.
+        """Solve for each γ in turn, from the solution before, and leave this estimator as it was.
 
-        A step's ``centroids`` are the nodes' coefficients, and then their intercepts if fitted.
+        Parameters
+        ----------
+        X : (m, d) NumPy, zarr or dask array, data frame, or path
+            The samples' features.
+        y : (m,) array or path
+            The samples' targets.
+        graph : Graph, sparse matrix, array of pairs or path, optional
+            The edges between nodes. By default the neighbour graph of `coordinates`, or else of X.
+        nodes : (m,) array of int, optional
+            Each sample's node, from 0. By default each sample is a node of its own.
+        coordinates : (n, k) array, data frame or path, optional
+            Where the nodes are.
+        gammas : sequence of float, optional
+            Solved and returned in the order given. By default they run from a γ that fuses no
+            distinct models to one that fuses each connected component.
+        n_steps : int, default 20
+            How many to choose, if `gammas` is not given.
+
+        Returns
+        -------
+        ClusterPath
+            A step's ``centroids`` are the nodes' coefficients, and then their intercepts if fitted.
         """
         options, twin = self._options(), self.__sklearn_clone__()
         inputs, _ = twin._inputs(X, y, graph, nodes, coordinates, options)
@@ -211,15 +238,29 @@ class ConvexNodeModels(NodeModels):
         """Find the γ that are proven to give a partition of the nodes, without fitting.
 
         This is Theorem 2 of Yagishita and Gotoh, "Pursuit of the cluster structure of network
-        lasso: recovery condition and non-convex extension". It is sufficient, not necessary, and
-        needs an edge between every two nodes of a cluster.
+        lasso: recovery condition and non-convex extension" (2024). It is sufficient, not necessary,
+        and needs an edge between every two nodes of a cluster. The data and the graph are read into
+        memory.
 
         Parameters
         ----------
-        X, y, graph, nodes, coordinates
-            As for `fit`. They are read into memory.
+        X : (m, d) NumPy, zarr or dask array, data frame, or path
+            The samples' features.
+        y : (m,) array or path
+            The samples' targets.
         labels : (n,) array of numbers or text
             Nodes with equal labels are one cluster.
+        graph : Graph, sparse matrix, array of pairs or path, optional
+            The edges between nodes. By default the neighbour graph of `coordinates`, or else of X.
+        nodes : (m,) array of int, optional
+            Each sample's node, from 0. By default each sample is a node of its own.
+        coordinates : (n, k) array, data frame or path, optional
+            Where the nodes are.
+
+        Returns
+        -------
+        RecoveryInterval
+            The bounds on γ, and whether the theorem's assumptions hold.
 
         Raises
         ------

@@ -29,25 +29,78 @@ class NetworkLasso(PlacedScore, RegressorMixin, ConvexNodeModels):
     Parameters
     ----------
     gamma : float, default 1
-        The larger it is, the fewer the distinct models.
+        The penalty on the differences of neighbours' models. The larger it is, the fewer the
+        distinct models.
     ridge : float, default 0.01
-        Counted once for each node. It may be 0 only if each node's samples determine its model.
+        The weight of ½ ‖x_i‖², counted once for each node. It may be 0 only if each node's samples
+        determine its model.
     fit_intercept : bool, default True
         Whether each node has an intercept b_i.
     loss : "squared" or callable, default "squared"
         ``loss(prediction, y)`` takes two arrays, and returns a convex, smooth loss for each sample
         with its first and second derivatives in the prediction. The ridge then covers b_i too.
-    n_neighbors, phi, norm, tol, max_iter, client, memory_limit, scratch, out, resume, overwrite
-        As for `ConvexClustering`.
+    n_neighbors : int, default 10
+        Neighbours of each node in the graph, if `fit` is not given one, and of a new node in
+        `predict`.
+    phi : float, optional
+        That graph's weights are ``exp(-phi * distance**2)``. By default they follow each point's
+        own spacing.
+    norm : {1, 2, numpy.inf}, default 2
+        The norm of the differences of neighbours' models.
+    tol : float, default 1e-6
+        The relative duality gap to reach.
+    max_iter : int, optional
+        The most steps that a solve may take. By default 20,000.
+    client : distributed.Client, optional
+        Solve on its workers. By default, threads of this process use the allowed cores. Clones
+        share it, and pickles drop it.
+    memory_limit : int or str, optional
+        The most resident memory for each process, in bytes or as text such as ``"1GB"``. What does
+        not fit is paged to `scratch`.
+    scratch : path, optional
+        A folder for temporary files, which may be on each node's own disk.
+    out : path, optional
+        Also write the result to this zarr store, and keep a checkpoint beside it meanwhile.
+    resume : bool, default False
+        Go on from that checkpoint, if there is one. If `out` holds this job's result, use it.
+    overwrite : bool, default False
+        Let `out` replace an earlier result, and without `resume` an unfinished job too.
+    callback : callable, optional
+        Called with each `Iteration` as it ends. Clones share it, and pickles drop it.
+    n_blocks : int, optional
+        The number of blocks that the graph is divided into. By default one for each thread, or
+        fewer for a small problem. A memory limit may raise it, and a resumed fit may change it.
+    checkpoint_every : float, optional
+        Seconds between checkpoints. By default 15 times as long as one takes, and at least 2.
 
     Attributes
     ----------
     coef_ : (n, d) array
+        Each node's coefficients. Under a memory limit or with a client, a large one stays on disk.
     intercept_ : (n,) array
+        Each node's intercept, which is 0 unless `fit_intercept`.
     labels_ : (n,) array
         Nodes with the same model share a label.
-    n_clusters_, gamma_, objective_, gap_, converged_, graph_, result_, n_iter_
-        As for `ConvexClustering`.
+    n_clusters_ : int
+        The number of distinct models.
+    gamma_ : float
+        The γ that was solved for.
+    objective_ : float
+        The objective at the solution.
+    gap_ : float
+        Its relative duality gap.
+    converged_ : bool
+        Whether ``gap_ <= tol``.
+    graph_ : Graph
+        The graph that was solved on.
+    result_ : Result
+        All of the last solve, with its dual and history.
+    n_iter_ : int
+        The steps that the last solve took.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : (d,) array of str
+        Their names, if X had any.
 
     Examples
     --------
@@ -98,6 +151,7 @@ class NetworkLasso(PlacedScore, RegressorMixin, ConvexNodeModels):
         Parameters
         ----------
         X : (m, d) NumPy, zarr or dask array, data frame, or path
+            The new samples' features.
         graph : (m, n) matrix, optional
             The weights from each row, a new node, to the fitted nodes.
         nodes : (m,) array of int, optional
@@ -105,6 +159,11 @@ class NetworkLasso(PlacedScore, RegressorMixin, ConvexNodeModels):
         coordinates : (m, k) array, optional
             Where the new nodes are, if `fit` had coordinates. Their nearest fitted nodes count by
             inverse distance. With none of these three, those are the nearest by their features.
+
+        Returns
+        -------
+        (m,) array
+            The predicted targets.
         """
         return self._decide(X, graph, nodes, coordinates)
 
@@ -126,15 +185,77 @@ class NetworkLogisticRegression(PlacedScore, ClassifierMixin, ConvexNodeModels):
 
     Parameters
     ----------
-    gamma, ridge, fit_intercept, n_neighbors, phi, norm
-        As for `NetworkLasso`.
-    tol, max_iter, client, memory_limit, scratch, out, resume, overwrite
-        As for `solve`.
+    gamma : float, default 1
+        The penalty on the differences of neighbours' models. The larger it is, the fewer the
+        distinct models.
+    ridge : float, default 0.01
+        The weight of ½ ‖(x_i, b_i)‖², counted once for each node. It must be positive.
+    fit_intercept : bool, default True
+        Whether each node has an intercept b_i.
+    n_neighbors : int, default 10
+        Neighbours of each node in the graph, if `fit` is not given one, and of a new node in
+        `predict`.
+    phi : float, optional
+        That graph's weights are ``exp(-phi * distance**2)``. By default they follow each point's
+        own spacing.
+    norm : {1, 2, numpy.inf}, default 2
+        The norm of the differences of neighbours' models.
+    tol : float, default 1e-6
+        The relative duality gap to reach.
+    max_iter : int, optional
+        The most steps that a solve may take. By default 20,000.
+    client : distributed.Client, optional
+        Solve on its workers. By default, threads of this process use the allowed cores. Clones
+        share it, and pickles drop it.
+    memory_limit : int or str, optional
+        The most resident memory for each process, in bytes or as text such as ``"1GB"``. What does
+        not fit is paged to `scratch`.
+    scratch : path, optional
+        A folder for temporary files, which may be on each node's own disk.
+    out : path, optional
+        Also write the result to this zarr store, and keep a checkpoint beside it meanwhile.
+    resume : bool, default False
+        Go on from that checkpoint, if there is one. If `out` holds this job's result, use it.
+    overwrite : bool, default False
+        Let `out` replace an earlier result, and without `resume` an unfinished job too.
+    callback : callable, optional
+        Called with each `Iteration` as it ends. Clones share it, and pickles drop it.
+    n_blocks : int, optional
+        The number of blocks that the graph is divided into. By default one for each thread, or
+        fewer for a small problem. A memory limit may raise it, and a resumed fit may change it.
+    checkpoint_every : float, optional
+        Seconds between checkpoints. By default 15 times as long as one takes, and at least 2.
 
     Attributes
     ----------
     classes_ : (2,) array
-        The models give the log odds of the second. The rest are as for `NetworkLasso`.
+        The two classes, in order. The models give the log odds of the second.
+    coef_ : (n, d) array
+        Each node's coefficients. Under a memory limit or with a client, a large one stays on disk.
+    intercept_ : (n,) array
+        Each node's intercept, which is 0 unless `fit_intercept`.
+    labels_ : (n,) array
+        Nodes with the same model share a label.
+    n_clusters_ : int
+        The number of distinct models.
+    gamma_ : float
+        The γ that was solved for.
+    objective_ : float
+        The objective at the solution.
+    gap_ : float
+        Its relative duality gap.
+    converged_ : bool
+        Whether ``gap_ <= tol``.
+    graph_ : Graph
+        The graph that was solved on.
+    result_ : Result
+        All of the last solve, with its dual and history.
+    n_iter_ : int
+        The steps that the last solve took.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : (d,) array of str
+        Their names, if X had any.
 
     Examples
     --------
@@ -178,20 +299,74 @@ class NetworkLogisticRegression(PlacedScore, ClassifierMixin, ConvexNodeModels):
     def decision_function(
         self, X: Any, graph: Any = None, *, nodes: Any = None, coordinates: Any = None
     ) -> Doubles:
-        """The log odds of the second class. The arguments are those of `NetworkLasso.predict`."""
+        """Give the log odds of the second class, by each row's node's model or its neighbours'.
+
+        Parameters
+        ----------
+        X : (m, d) NumPy, zarr or dask array, data frame, or path
+            The new samples' features.
+        graph : (m, n) matrix, optional
+            The weights from each row, a new node, to the fitted nodes.
+        nodes : (m,) array of int, optional
+            The fitted node that each row belongs to.
+        coordinates : (m, k) array, optional
+            Where the new nodes are, if `fit` had coordinates. Their nearest fitted nodes count by
+            inverse distance. With none of these three, those are the nearest by their features.
+
+        Returns
+        -------
+        (m,) array
+            Positive where ``classes_[1]`` is the likelier.
+        """
         return self._decide(X, graph, nodes, coordinates)
 
     def predict_proba(
         self, X: Any, graph: Any = None, *, nodes: Any = None, coordinates: Any = None
     ) -> Doubles:
-        """The probability of each class."""
+        """Give the probability of each class, by each row's node's model or its neighbours'.
+
+        Parameters
+        ----------
+        X : (m, d) NumPy, zarr or dask array, data frame, or path
+            The new samples' features.
+        graph : (m, n) matrix, optional
+            The weights from each row, a new node, to the fitted nodes.
+        nodes : (m,) array of int, optional
+            The fitted node that each row belongs to.
+        coordinates : (m, k) array, optional
+            Where the new nodes are, if `fit` had coordinates. Their nearest fitted nodes count by
+            inverse distance. With none of these three, those are the nearest by their features.
+
+        Returns
+        -------
+        (m, 2) array
+            A column for each of `classes_`.
+        """
         odds = self._decide(X, graph, nodes, coordinates)
         return expit(np.column_stack([-odds, odds]))
 
     def predict(
         self, X: Any, graph: Any = None, *, nodes: Any = None, coordinates: Any = None
     ) -> np.ndarray:
-        """The likelier class."""
+        """Give the likelier class, by each row's node's model or its neighbours'.
+
+        Parameters
+        ----------
+        X : (m, d) NumPy, zarr or dask array, data frame, or path
+            The new samples' features.
+        graph : (m, n) matrix, optional
+            The weights from each row, a new node, to the fitted nodes.
+        nodes : (m,) array of int, optional
+            The fitted node that each row belongs to.
+        coordinates : (m, k) array, optional
+            Where the new nodes are, if `fit` had coordinates. Their nearest fitted nodes count by
+            inverse distance. With none of these three, those are the nearest by their features.
+
+        Returns
+        -------
+        (m,) array
+            One of `classes_` for each row.
+        """
         second = self._decide(X, graph, nodes, coordinates) > 0
         return self.classes_[second.astype(int)]
 

@@ -23,27 +23,82 @@ if TYPE_CHECKING:
 class SparseConvexClustering(Clusterer):
     """Convex clustering with a penalty that sets entries of the centroids to exactly zero.
 
-    The model is from Yuan, "Simultaneous model for clustering and intra-group feature selection".
-    Zero is not moved with the data, so centre the columns first if their origin means nothing.
+    The model is from Yuan, "Simultaneous model for clustering and intra-group feature selection"
+    (PhD thesis, 2019). Zero is not moved with the data, so centre the columns first if their origin
+    means nothing.
 
     Parameters
     ----------
     gamma : float, default 1
-        The penalty on differences, as in `ConvexClustering`.
+        The penalty on the differences x_i − x_j. The larger it is, the fewer the clusters.
     sparsity : float, default 0.1
         The weight of the penalty on the centroids.
     penalty : {"exclusive", "group"}, default "exclusive"
-        Σ_i ‖x_i‖₁² lets each cluster keep its own features. The sum of the columns' 2-norms drops
-        a feature for all clusters or for none.
-    n_neighbors, phi, norm, tol, max_iter, client, memory_limit, scratch, out, resume, overwrite
-        As for `ConvexClustering`.
+        Σ_i ‖x_i‖₁² lets each cluster keep its own features. The sum of the columns' 2-norms drops a
+        feature for all clusters or for none.
+    n_neighbors : int, default 10
+        Neighbours of each point in the graph, if `fit` is not given one.
+    phi : float, optional
+        That graph's weights are ``exp(-phi * distance**2)``. By default they follow each point's
+        own spacing.
+    norm : {1, 2, numpy.inf}, default 2
+        The norm of the differences x_i − x_j.
+    tol : float, default 1e-6
+        The relative duality gap to reach.
+    max_iter : int, optional
+        The most steps that a solve may take. By default 20,000.
+    client : distributed.Client, optional
+        Solve on its workers. By default, threads of this process use the allowed cores. Clones
+        share it, and pickles drop it.
+    memory_limit : int or str, optional
+        The most resident memory for each process, in bytes or as text such as ``"1GB"``. What does
+        not fit is paged to `scratch`.
+    scratch : path, optional
+        A folder for temporary files, which may be on each node's own disk.
+    out : path, optional
+        Also write the result to this zarr store, and keep a checkpoint beside it meanwhile.
+    resume : bool, default False
+        Go on from that checkpoint, if there is one. If `out` holds this job's result, use it.
+    overwrite : bool, default False
+        Let `out` replace an earlier result, and without `resume` an unfinished job too.
+    callback : callable, optional
+        Called with each `Iteration` as it ends. Clones share it, and pickles drop it.
+    n_blocks : int, optional
+        The number of blocks that the graph is divided into. By default one for each thread, or
+        fewer for a small problem. A memory limit may raise it, and a resumed fit may change it.
+    checkpoint_every : float, optional
+        Seconds between checkpoints. By default 15 times as long as one takes, and at least 2.
 
     Attributes
     ----------
     cluster_features_ : list of arrays
         For each cluster, the columns in which its centre is not zero.
-    labels_, centroids_, cluster_centers_, n_clusters_, gamma_, objective_, gap_, converged_
-        As for `ConvexClustering`, and so are `graph_`, `result_` and `n_iter_`.
+    labels_ : (n,) array
+        Each point's cluster, from 0 in order of first appearance.
+    centroids_ : (n, d) array
+        The x_i. Under a memory limit or with a client, a large one stays on disk.
+    cluster_centers_ : (n_clusters_, d) array
+        The x that each cluster shares.
+    n_clusters_ : int
+        The number of clusters.
+    gamma_ : float
+        The γ that was solved for.
+    objective_ : float
+        The objective at the solution.
+    gap_ : float
+        Its relative duality gap.
+    converged_ : bool
+        Whether ``gap_ <= tol``.
+    graph_ : Graph
+        The graph that was solved on.
+    result_ : Result
+        All of the last solve, with its dual and history.
+    n_iter_ : int
+        The steps that the last solve took.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : (d,) array of str
+        Their names, if X had any.
 
     Examples
     --------
@@ -89,11 +144,20 @@ class SparseConvexClustering(Clusterer):
 
         Parameters
         ----------
-        X, y, graph
-            As for `ConvexClustering.fit`.
+        X : (n, d) NumPy, zarr or dask array, data frame, or path
+            The points, one in each row.
+        y : optional
+            Ignored, unless it is the graph.
+        graph : Graph, sparse matrix, (m, 2) array or path, optional
+            In place of the neighbour graph. A matrix holds weights, not distances.
         weights : (d,) or (n, d) array, optional
             The h of Σ_i ‖h_i ∘ x_i‖₁², or under the group penalty one factor for each column. They
             are 0 or more, and 1 by default.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
         """
         gamma, sparsity = check_gamma(self.gamma), check_gamma(self.sparsity, "sparsity")
         if self.penalty not in ("exclusive", "group"):

@@ -81,8 +81,9 @@ class TrimmedClustering(TrimmedEstimator, Clusterer):
     """The centroids nearest to the points, among those that differ along few edges.
 
     Minimises ½ Σ ‖x_i − a_i‖² + γ (the sum of all ‖x_i − x_j‖ but the `n_cuts` largest), after
-    Yagishita and Gotoh, "Pursuit of the cluster structure of network lasso". That is not convex, so
-    the answer is a stationary point, and nothing bounds its distance from the best.
+    Yagishita and Gotoh, "Pursuit of the cluster structure of network lasso: recovery condition and
+    non-convex extension" (2024). That is not convex, so the answer is a stationary point, and
+    nothing bounds its distance from the best.
 
     Parameters
     ----------
@@ -96,13 +97,48 @@ class TrimmedClustering(TrimmedEstimator, Clusterer):
     rho : float, optional
         Run the paper's ADMM at this fixed ρ, and keep the cuts that it ends with. By default ρ
         rises, and local moves follow, which reach a lower objective.
+    n_neighbors : int, default 10
+        Neighbours of each point in the graph, if `fit` is not given one.
     tol : float, default 1e-6
         The `stationarity_` to reach.
-    n_neighbors, max_iter, client, memory_limit, scratch, out, resume, overwrite
-        As for `ConvexClustering`.
+    max_iter : int, optional
+        The most steps that a solve may take. By default 20,000.
+    client : distributed.Client, optional
+        Solve on its workers. By default, threads of this process use the allowed cores. Clones
+        share it, and pickles drop it.
+    memory_limit : int or str, optional
+        The most resident memory for each process, in bytes or as text such as ``"1GB"``. What does
+        not fit is paged to `scratch`.
+    scratch : path, optional
+        A folder for temporary files, which may be on each node's own disk.
+    out : path, optional
+        Also write the result to this zarr store, and keep a checkpoint beside it meanwhile.
+    resume : bool, default False
+        Go on from that checkpoint, if there is one. If `out` holds this job's result, use it.
+    overwrite : bool, default False
+        Let `out` replace an earlier result, and without `resume` an unfinished job too.
+    callback : callable, optional
+        Called with each `Iteration` as it ends. Clones share it, and pickles drop it.
+    n_blocks : int, optional
+        The number of blocks that the graph is divided into. By default one for each thread, or
+        fewer for a small problem. A memory limit may raise it, and a resumed fit may change it.
+    checkpoint_every : float, optional
+        Seconds between checkpoints. By default 15 times as long as one takes, and at least 2.
 
     Attributes
     ----------
+    labels_ : (n,) array
+        Each point's cluster, from 0 in order of first appearance.
+    centroids_ : (n, d) array
+        The x_i. Under a memory limit or with a client, a large one stays on disk.
+    cluster_centers_ : (n_clusters_, d) array
+        The x that each cluster shares.
+    n_clusters_ : int
+        The number of clusters.
+    gamma_ : float
+        The γ that was solved for.
+    objective_ : float
+        The objective at the solution.
     threshold_ : float
         Above this γ, every local minimum keeps to `n_cuts`.
     feasible_ : bool
@@ -111,8 +147,16 @@ class TrimmedClustering(TrimmedEstimator, Clusterer):
         The share of the objective that could at most be saved without cutting other edges.
     converged_ : bool
         Whether ``stationarity_ <= tol``.
-    labels_, centroids_, cluster_centers_, n_clusters_, gamma_, objective_, graph_, result_, n_iter_
-        As for `ConvexClustering`.
+    graph_ : Graph
+        The graph that was solved on.
+    result_ : Result
+        All of the last solve, with its dual and history.
+    n_iter_ : int
+        The steps that the last solve took.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : (d,) array of str
+        Their names, if X had any.
 
     Examples
     --------
@@ -150,7 +194,22 @@ class TrimmedClustering(TrimmedEstimator, Clusterer):
         self.callback, self.n_blocks, self.checkpoint_every = callback, n_blocks, checkpoint_every
 
     def fit(self, X: Any, y: Any = None, graph: Any = None) -> Self:
-        """Cluster the rows of X. The arguments are those of `ConvexClustering.fit`."""
+        """Cluster the rows of X.
+
+        Parameters
+        ----------
+        X : (n, d) NumPy, zarr or dask array, data frame, or path
+            The points, one in each row.
+        y : optional
+            Ignored, unless it is the graph.
+        graph : Graph, sparse matrix, (m, 2) array or path, optional
+            In place of the neighbour graph. A matrix holds weights, not distances.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
         inputs, threshold = self._trimmed(X, y, graph, self._settings()[0])
         self._keep(inputs.points, solve_inputs(inputs, self._options(), self._gamma(threshold)))
         self.threshold_ = threshold
@@ -159,7 +218,21 @@ class TrimmedClustering(TrimmedEstimator, Clusterer):
     def path(self, X: Any, graph: Any = None, *, n_cuts: Iterable[int]) -> ClusterPath:
         """Solve for each of `n_cuts` in turn, each from the last, and leave this estimator alone.
 
-        Falling order is the usual one. The path's `gammas` are all equal, and its `gaps` are NaN.
+        Falling order is the usual one.
+
+        Parameters
+        ----------
+        X : (n, d) NumPy, zarr or dask array, data frame, or path
+            The points, one in each row.
+        graph : Graph, sparse matrix, (m, 2) array or path, optional
+            In place of the neighbour graph. A matrix holds weights, not distances.
+        n_cuts : sequence of int
+            The most edges whose ends may differ, at each step.
+
+        Returns
+        -------
+        ClusterPath
+            Its `gammas` are all equal, and its `gaps` are NaN.
         """
         steps = self._settings(() if n_cuts is None else n_cuts)
         inputs, threshold = self.__sklearn_clone__()._trimmed(X, None, graph, steps[0])
@@ -177,27 +250,92 @@ class TrimmedClustering(TrimmedEstimator, Clusterer):
 class NetworkTrimmedLasso(PlacedScore, RegressorMixin, TrimmedEstimator, NodeModels):
     """A ridge regression at each node of a graph, with the models differing along few edges.
 
-    The loss is that of `NetworkLasso`, and the penalty that of `TrimmedClustering`.
+    Minimises the loss of `NetworkLasso`, Σ ½ (y − aᵀx_i − b_i)² + ½ ridge Σ ‖x_i‖², plus γ times
+    the sum of all ‖(x_i, b_i) − (x_j, b_j)‖ but the `n_cuts` largest. Edge weights are ignored,
+    except that an edge of weight 0 is no edge. The model is from Yagishita and Gotoh, "Pursuit of
+    the cluster structure of network lasso: recovery condition and non-convex extension" (2024). It
+    is not convex, so the answer is a stationary point.
 
     Parameters
     ----------
     n_cuts : int, default 1
         The most edges whose ends may have different models.
-    ridge, fit_intercept
-        As for `NetworkLasso`.
+    ridge : float, default 0.01
+        The weight of ½ ‖x_i‖², counted once for each node. It may be 0 only if each node's samples
+        determine its model.
+    fit_intercept : bool, default True
+        Whether each node has an intercept b_i.
+    gamma : float, optional
+        The penalty. By default just above `threshold_`. A smaller one may leave more edges open.
+    init : {"both", "data", "convex"}, default "both"
+        Start from each node's own best model, from a convex network lasso, or from each and keep
+        the better.
+    rho : float, optional
+        Run the paper's ADMM at this fixed ρ, and keep the cuts that it ends with. By default ρ
+        rises, and local moves follow, which reach a lower objective.
     proximal : bool, default False
         Whether ADMM takes a gradient step on the loss, and so needs no matrix for each edge.
-    gamma, init, rho, n_neighbors, tol
-        As for `TrimmedClustering`.
-    max_iter, client, memory_limit, scratch, out, resume, overwrite
-        As for `solve`.
+    n_neighbors : int, default 10
+        Neighbours of each node in the graph, if `fit` is not given one, and of a new node in
+        `predict`.
+    tol : float, default 1e-6
+        The `stationarity_` to reach.
+    max_iter : int, optional
+        The most steps that a solve may take. By default 20,000.
+    client : distributed.Client, optional
+        Solve on its workers. By default, threads of this process use the allowed cores. Clones
+        share it, and pickles drop it.
+    memory_limit : int or str, optional
+        The most resident memory for each process, in bytes or as text such as ``"1GB"``. What does
+        not fit is paged to `scratch`.
+    scratch : path, optional
+        A folder for temporary files, which may be on each node's own disk.
+    out : path, optional
+        Also write the result to this zarr store, and keep a checkpoint beside it meanwhile.
+    resume : bool, default False
+        Go on from that checkpoint, if there is one. If `out` holds this job's result, use it.
+    overwrite : bool, default False
+        Let `out` replace an earlier result, and without `resume` an unfinished job too.
+    callback : callable, optional
+        Called with each `Iteration` as it ends. Clones share it, and pickles drop it.
+    n_blocks : int, optional
+        The number of blocks that the graph is divided into. By default one for each thread, or
+        fewer for a small problem. A memory limit may raise it, and a resumed fit may change it.
+    checkpoint_every : float, optional
+        Seconds between checkpoints. By default 15 times as long as one takes, and at least 2.
 
     Attributes
     ----------
-    coef_, intercept_, labels_, n_clusters_, gamma_, objective_, graph_, result_, n_iter_
-        As for `NetworkLasso`.
-    threshold_, feasible_, stationarity_, converged_
-        As for `TrimmedClustering`.
+    coef_ : (n, d) array
+        Each node's coefficients. Under a memory limit or with a client, a large one stays on disk.
+    intercept_ : (n,) array
+        Each node's intercept, which is 0 unless `fit_intercept`.
+    labels_ : (n,) array
+        Nodes with the same model share a label.
+    n_clusters_ : int
+        The number of distinct models.
+    gamma_ : float
+        The γ that was solved for.
+    objective_ : float
+        The objective at the solution.
+    threshold_ : float
+        Above this γ, every local minimum keeps to `n_cuts`.
+    feasible_ : bool
+        Whether at most `n_cuts` edges are cut.
+    stationarity_ : float
+        The share of the objective that could at most be saved without cutting other edges.
+    converged_ : bool
+        Whether ``stationarity_ <= tol``.
+    graph_ : Graph
+        The graph that was solved on.
+    result_ : Result
+        All of the last solve, with its dual and history.
+    n_iter_ : int
+        The steps that the last solve took.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : (d,) array of str
+        Their names, if X had any.
 
     Examples
     --------
@@ -243,7 +381,26 @@ class NetworkTrimmedLasso(PlacedScore, RegressorMixin, TrimmedEstimator, NodeMod
     def fit(
         self, X: Any, y: Any, graph: Any = None, *, nodes: Any = None, coordinates: Any = None
     ) -> Self:
-        """Fit a model at each node. The arguments are those of `NetworkLasso.fit`."""
+        """Fit a model at each node.
+
+        Parameters
+        ----------
+        X : (m, d) NumPy, zarr or dask array, data frame, or path
+            The samples' features.
+        y : (m,) array or path
+            The samples' targets.
+        graph : Graph, sparse matrix, array of pairs or path, optional
+            The edges between nodes. By default the neighbour graph of `coordinates`, or else of X.
+        nodes : (m,) array of int, optional
+            Each sample's node, from 0. By default each sample is a node of its own.
+        coordinates : (n, k) array, data frame or path, optional
+            Where the nodes are.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
         inputs, threshold, places = self._trimmed(
             X, y, graph, nodes, coordinates, self._settings()[0]
         )
@@ -261,7 +418,31 @@ class NetworkTrimmedLasso(PlacedScore, RegressorMixin, TrimmedEstimator, NodeMod
         nodes: Any = None,
         coordinates: Any = None,
     ) -> ClusterPath:
-        """As `TrimmedClustering.path`. A step's ``centroids`` are coefficients, then intercepts."""
+        """Solve for each of `n_cuts` in turn, each from the last, and leave this estimator alone.
+
+        Falling order is the usual one.
+
+        Parameters
+        ----------
+        X : (m, d) NumPy, zarr or dask array, data frame, or path
+            The samples' features.
+        y : (m,) array or path
+            The samples' targets.
+        graph : Graph, sparse matrix, array of pairs or path, optional
+            The edges between nodes. By default the neighbour graph of `coordinates`, or else of X.
+        n_cuts : sequence of int
+            The most edges whose ends may have different models, at each step.
+        nodes : (m,) array of int, optional
+            Each sample's node, from 0. By default each sample is a node of its own.
+        coordinates : (n, k) array, data frame or path, optional
+            Where the nodes are.
+
+        Returns
+        -------
+        ClusterPath
+            A step's ``centroids`` are the nodes' coefficients, and then their intercepts if fitted.
+            The path's `gammas` are all equal, and its `gaps` are NaN.
+        """
         steps, twin = self._settings(() if n_cuts is None else n_cuts), self.__sklearn_clone__()
         inputs, threshold, _ = twin._trimmed(X, y, graph, nodes, coordinates, steps[0])
         return self._run_path(inputs, threshold, steps)
@@ -269,7 +450,25 @@ class NetworkTrimmedLasso(PlacedScore, RegressorMixin, TrimmedEstimator, NodeMod
     def predict(
         self, X: Any, graph: Any = None, *, nodes: Any = None, coordinates: Any = None
     ) -> Doubles:
-        """Apply to each row its node's model, or its neighbours', as `NetworkLasso.predict`."""
+        """Apply to each row its node's model, or the weighted median of its neighbours' models.
+
+        Parameters
+        ----------
+        X : (m, d) NumPy, zarr or dask array, data frame, or path
+            The new samples' features.
+        graph : (m, n) matrix, optional
+            The weights from each row, a new node, to the fitted nodes.
+        nodes : (m,) array of int, optional
+            The fitted node that each row belongs to.
+        coordinates : (m, k) array, optional
+            Where the new nodes are, if `fit` had coordinates. Their nearest fitted nodes count by
+            inverse distance. With none of these three, those are the nearest by their features.
+
+        Returns
+        -------
+        (m,) array
+            The predicted targets.
+        """
         return self._decide(X, graph, nodes, coordinates)
 
     def _trimmed(

@@ -12,7 +12,7 @@ def boundary_points(result: Result) -> NDArray[np.int64]:
     """Find the points that have a neighbour in another cluster.
 
     Remark 11 of Sun, Toh and Yuan, "Convex clustering: model, theoretical guarantee and efficient
-    algorithm", reads these off the Newton system, as the ends of edges with α_ij < 1. At the
+    algorithm" (2021), reads these off the Newton system, as the ends of edges with α_ij < 1. At the
     solution those are the edges whose ends have not fused, so any method's result will do.
 
     Parameters

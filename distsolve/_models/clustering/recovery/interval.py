@@ -39,6 +39,14 @@ class RecoveryInterval:
         Whether the theorem's assumptions hold and ``lower < upper``.
     failure : str or None
         If not, the first assumption that fails, with the rows or clusters at fault.
+
+    Examples
+    --------
+    >>> import distsolve
+    >>> points, graph = [0.0, 1.0, 10.0, 11.0], distsolve.Graph([(0, 1), (1, 2), (2, 3)])
+    >>> interval = distsolve.recovery_interval(points, graph, [0, 0, 1, 1])
+    >>> distsolve.solve(points, graph, (interval.lower + interval.upper) / 2).labels.tolist()
+    [0, 0, 1, 1]
     """
 
     lower: float
@@ -67,13 +75,15 @@ def recovery_interval(
     """Find the γ for which convex clustering is proven to return a given partition.
 
     This is Theorem 5 of Sun, Toh and Yuan, "Convex clustering: model, theoretical guarantee and
-    efficient algorithm". It is sufficient, not necessary, and needs an edge between every two
-    points of a cluster, which a neighbour graph alone seldom has.
+    efficient algorithm" (2021). It is sufficient, not necessary, and needs an edge between every
+    two points of a cluster, which a neighbour graph alone seldom has.
 
     Parameters
     ----------
-    points, graph
-        As for `solve`. Both are read into memory.
+    points : (n, d) NumPy, zarr or dask array, data frame, or path
+        One point in each row. They are read into memory.
+    graph : Graph
+        The pairs ij and their weights w_ij. It is read into memory.
     labels : (n,) array of numbers or text
         Rows with equal labels are one cluster.
     norm : {1, 2, numpy.inf}, default 2
