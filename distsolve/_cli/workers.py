@@ -111,7 +111,7 @@ def _await_file(path: Path) -> None:
 
 def _settled_workers(client: "Client") -> dict[str, int]:
     """Each worker's threads, once there are workers and they have stopped arriving."""
-    from distsolve._blocks.cluster import await_workers
+    from storage.machine.workers import await_workers
 
     try:
         return await_workers(client, math.inf, SETTLE_SECONDS)

@@ -42,31 +42,6 @@ def transfer(
 
 
 @loop
-def cg_inner_products(
-    size: int, z: Singles, Az: Singles, Ap: Singles, r: Singles
-) -> tuple[float, float, float]:
-    """The inner products of z with each of the others, over their first `size` numbers."""
-    zAz = zAp = rz = 0.0
-    for i in range(size):
-        entry = np.float64(z[i])
-        zAz += entry * Az[i]
-        zAp += entry * Ap[i]
-        rz += entry * r[i]
-    return zAz, zAp, rz
-
-
-@loop
-def extend(
-    first: bool, beta: float, alpha: float, new: Singles, direction: Singles, total: Singles
-) -> None:
-    """direction = new + β direction, then total += α direction. The first has no old direction."""
-    old, length = np.float32(beta), np.float32(alpha)
-    for i in range(len(new)):
-        direction[i] = new[i] if first else new[i] + old * direction[i]
-        total[i] += length * direction[i]
-
-
-@loop
 def scaled_squares(width: Width, rows: NDArray, masses: Doubles) -> float:
     """Σ ‖row‖² / mass, over the rows that have a mass."""
     row = vector(width, np.float64)

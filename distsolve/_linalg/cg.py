@@ -16,6 +16,8 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from distsolve._kernels.cg import step_lengths
+
 
 class System(Protocol):
     """A positive definite system, with its residual and its solution so far."""
@@ -32,11 +34,8 @@ def conjugate_gradients(system: System) -> Iterator[float]:
     pAp, first = math.inf, True
     while True:
         zAz, zAp, rz = system.precondition()
-        beta = 0.0 if first else -zAp / pAp
-        pAp = zAz + beta * zAp
-        if not pAp > 0:
-            pAp = math.inf
-        system.update(first, beta, rz / pAp)
+        beta, alpha, pAp = step_lengths(zAz, zAp, rz, pAp)
+        system.update(first, beta, alpha)
         first = False
         yield rz**2 / pAp
 

@@ -5,11 +5,11 @@ from abc import ABC, abstractmethod
 import numpy as np
 from numpy.typing import NDArray
 
-from distsolve._blocks.site import Site
-from distsolve._kernels import aggregation, matrices, rows
+from distsolve._kernels import aggregation, cg, cycle, matrices, rows
 from distsolve._kernels.vectors import Doubles, Singles, width_of
+from distsolve._parallel.subdomain import Subdomain
 from graphs.partition.contraction import Contraction, contract
-from graphs.partition.subgraph import NOWHERE, Subgraph
+from graphs.partition.subgraph import NOWHERE, Labels, Subgraph
 
 # The rules for merging, as (kind of strength, threshold): each is tried until the level shrinks
 # enough. Once every cluster is one node, no edge is stiff in all directions, so the mean must do.
@@ -37,34 +37,44 @@ class Level:
     Its coefficients are packed matrices of the given `order`, or scalars. Masses are `uneven` if
     they are not multiples of the identity. In scalar form they are then `diagonal`: each entry has
     an `excess` of its own. A solve reads `rhs`, which it may overwrite, and leaves `x`, ghosts
-    included.
+    included. `record` describes all this to the compiled cycle.
     """
 
     def __init__(
-        self, site: Site, graph: Subgraph, columns: int, order: int, uneven: bool = False
+        self, subdomain: Subdomain, graph: Subgraph, columns: int, order: int, uneven: bool = False
     ) -> None:
-        self.site, self.graph, self.columns, self.order = site, graph, columns, order
+        self.subdomain, self.graph, self.columns, self.order = subdomain, graph, columns, order
         n, entries = graph.n_nodes, order * (order + 1) // 2
         self._width, self._order, self._entries = map(width_of, (columns, order, entries))
         # Masses, then edge weights, then a spare row: the layout that slots refer to.
-        self.coefficients = site.zeros((n + graph.n_edges + 1, entries), np.float32)
+        self.coefficients = subdomain.zeros((n + graph.n_edges + 1, entries), np.float32)
         self.masses, self.weights = self.coefficients[:n], self.coefficients[n:-1]
-        self._inverses = site.zeros((n, entries))
-        self._masses, self._weights, self._inverse_form = (
+        self._packed_inverses = subdomain.zeros((n, entries))
+        self._masses, weights, self.inverses = (
             array.reshape(-1) if order == 1 else array
-            for array in (self.masses, self.weights, self._inverses)
+            for array in (self.masses, self.weights, self._packed_inverses)
         )
         self._exact: NDArray = self.masses
         self.diagonal = uneven and order < columns
-        self.excess = site.zeros((n * self.diagonal + 1, columns), np.float32)
+        self.excess = subdomain.zeros((n * self.diagonal + 1, columns), np.float32)
         if self.diagonal:
-            self._inverse_form = site.zeros((n, columns, 1))
+            self.inverses = subdomain.zeros((n, columns, 1))
         self.remainder: Remainder | None = None
-        self.jacobians: matrices.Jacobians = self._weights
-        self.rhs, self.x, self._work, self._p, self._Ap, self._solution = site.zeros(
-            (6, graph.n_rows + 1, columns), np.float32
-        )
+        self.jacobians: matrices.Jacobians = weights
+        vectors = subdomain.zeros((6, graph.n_rows + 1, columns), np.float32)
+        self.rhs, self.x, self._work = vectors[cg.RHS], vectors[cg.X], vectors[cg.WORK]
+        self._vectors, halo = vectors.reshape(6, -1), graph.halo
+        self.packets = subdomain.zeros((2, len(halo.sends), columns), np.float32)
         self._contraction: Contraction
+        # On a coarse level, the node that each ghost is in its own block.
+        self.origins: Labels
+
+        sizes = n, graph.n_rows, graph.n_interior, graph.n_edges, len(halo.peers), len(halo.sends)
+        structure = graph.starts, graph.tails, graph.heads, *vars(halo).values()
+        arrays = *structure, self.coefficients, self.inverses, self.excess, vectors, self.packets
+        self.record = np.zeros(cycle.FIELDS, np.int64)
+        self.record[: cycle.LABELS] = subdomain.number, 0, columns, *sizes, *map(_address, arrays)
+        self.record[cycle.EXCESS] *= self.diagonal
 
     def set_masses(self, diagonals: Doubles) -> None:
         """Make the masses diagonal, from one number for each node or one for each entry."""
@@ -82,12 +92,12 @@ class Level:
         A Hessian may be soft in some direction by more than float32 can resolve beside the others.
         """
         if self._exact is self.masses:
-            self._exact = self.site.zeros(self.masses.shape)
+            self._exact = self.subdomain.zeros(self.masses.shape)
             self._masses = self._exact.reshape(self._masses.shape)
         return self._exact
 
-    def size(self) -> tuple[int, int]:
-        return self.graph.n_nodes, self.graph.n_edges
+    def count_edges(self) -> int:
+        return self.graph.n_edges
 
     def aggregate(self) -> int:
         """Choose the nodes to merge, tell the neighbours, and return how many will be left."""
@@ -96,7 +106,7 @@ class Level:
         nodes = np.zeros((graph.n_rows, 2), np.float32)
         matrix = graph.tails, graph.heads, self.masses, self.weights
         aggregation.edge_strengths(self._order, *matrix, strengths, nodes)
-        self._labels = self.site.keep(np.full(graph.n_rows, NOWHERE, np.int32))
+        self._labels = self.subdomain.keep(np.full(graph.n_rows, NOWHERE, np.int32))
         spare = np.empty(n, np.float32), np.empty(n, np.int32)
         for kind, threshold in RULES:
             self._count = aggregation.aggregate(
@@ -104,13 +114,18 @@ class Level:
             )
             if self._count * LEAST_SHRINKAGE <= n:
                 break
-        self.site.share(graph.halo, self._labels)
+        self.subdomain.exchange(graph.halo, self._labels)
         return self._count
 
     def coarser(self) -> "Level":
-        self._contraction = self.site.keep(contract(self.graph, self._labels, self._count))
+        self._contraction = self.subdomain.keep(contract(self.graph, self._labels, self._count))
         del self._labels
-        return Level(self.site, self._contraction.graph, self.columns, self.order, self.diagonal)
+        self.record[cycle.LABELS] = _address(self._contraction.labels)
+        coarse = Level(
+            self.subdomain, self._contraction.graph, self.columns, self.order, self.diagonal
+        )
+        coarse.origins = self._contraction.origins
+        return coarse
 
     def galerkin_product(self, coarse: "Level") -> None:
         """The Galerkin product, which for aggregates is a sum of coefficients."""
@@ -125,28 +140,10 @@ class Level:
     def factorize(self) -> None:
         ends = self.graph.tails, self.graph.heads
         matrices.invert_diagonal(
-            self._order, self._entries, *ends, self._exact, self.weights, self._inverses
+            self._order, self._entries, *ends, self._exact, self.weights, self._packed_inverses
         )
         if self.diagonal:
-            self._inverse_form[:, :, 0] = 1 / (1 / self._inverses + self.excess[:-1])
-
-    def presmooth(self) -> None:
-        self._work.fill(0)
-        self._sweep(True, self.rhs)
-
-    def restrict(self, coarse: "Level") -> None:
-        self._add_cut_terms()
-        coarse.rhs.fill(0)
-        residual = self._work[: self.graph.n_nodes]
-        rows.scatter_add(self._width, residual, self._contraction.labels, coarse.rhs)
-
-    def prolong(self, coarse: "Level") -> None:
-        rows.gather_add(self._width, coarse.x, self._contraction.labels, self.x)
-
-    def postsmooth(self) -> None:
-        self._work[:] = self.rhs
-        self._add_cut_terms()
-        self._sweep(False, self._work)
+            self.inverses[:, :, 0] = 1 / (1 / self._packed_inverses + self.excess[:-1])
 
     def partial_sums(self) -> Doubles:
         assert self.remainder is not None
@@ -163,30 +160,16 @@ class Level:
             image += self.excess[:-1] * x
         if self.remainder:
             self.remainder.add(x, image, sums)
-        flat = (array.ravel() for array in (self.x, self._work, self._Ap, self.rhs))
-        return rows.cg_inner_products(graph.n_nodes * self.columns, *flat)
+        return cg.inner_products(self._vectors, graph.n_nodes * self.columns)
 
     def update(self, first: bool, beta: float, alpha: float) -> None:
         """A conjugate gradient update, which turns rhs into the new residual."""
-        if first:
-            self._solution.fill(0)
-        direction, solution = self._p.ravel(), self._solution.ravel()
-        rows.extend(first, beta, alpha, self.x.ravel(), direction, solution)
-        own = self._work[: self.graph.n_nodes].ravel()
-        rows.extend(first, beta, -alpha, own, self._Ap.ravel(), self.rhs.ravel())
+        cg.update(self._vectors, self.graph.n_nodes * self.columns, first, beta, alpha)
 
     def finish(self) -> None:
         """Make the conjugate gradients' sum the answer."""
-        self.x, self._solution = self._solution, self.x
+        self._vectors[cg.X] = self._vectors[cg.SOLUTION]
 
-    def _sweep(self, backward: bool, source: Singles) -> None:
-        graph = self.graph
-        matrix = graph.starts, graph.heads, self._weights, self._inverse_form
-        matrices.sweep(self._width, *matrix, backward, source, self.x, self._work)
-        self.site.share(graph.halo, self.x)
 
-    def _add_cut_terms(self) -> None:
-        graph = self.graph
-        if graph.halo.ghosts:
-            cut = graph.n_interior, graph.tails, graph.heads, self._weights
-            matrices.add_cut_terms(self._width, *cut, self.x, self._work)
+def _address(array: NDArray) -> int:
+    return array.ctypes.data

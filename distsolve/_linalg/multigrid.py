@@ -13,157 +13,82 @@ needs several times as many steps.
 
 from collections.abc import Callable
 
-import numpy as np
-
-from distsolve._blocks.parts import Parts
-from distsolve._blocks.site import Each
-from distsolve._blocks.threads import ThreadExecutor
-from distsolve._kernels import rows
-from distsolve._kernels.vectors import Doubles, Singles, width_of
-from distsolve._linalg.cg import conjugate_gradients
+from distsolve._kernels.vectors import Doubles
+from distsolve._linalg.agglomeration import Agglomeration
 from distsolve._linalg.level import Level
-from graphs.partition.subgraph import Labels, Subgraph, join
+from distsolve._linalg.schedule import Schedule
+from distsolve._parallel.objects import Distributed
 
 # A level is visited twice once it is this many times cheaper than the last that was, so that the
-# cycle's work is a convergent series.
-TWICE_IF_CHEAPER_BY = 3.0
-# The Python in a visit costs as much as this many edges, however small the level is.
-VISIT_OVERHEAD = 5000
+# cycle's work is a convergent series. Each level counts as this many edges more than it has.
+TWICE_IF_CHEAPER_BY, VISIT_OVERHEAD = 3.0, 5000
 # Merging within blocks cannot remove cut edges. Stop once it removes under a fifth of the nodes.
 LEAST_SHRINKAGE = 1.25
+# With fewer edges than these, of up to so many columns, a block costs more in barriers than in
+# arithmetic, and a rank more in messages. Then they are merged, at least this many into one.
+LEAST_BLOCK_EDGES, LEAST_RANK_EDGES, NARROW = 10_000, 20_000, 8
+LEAST_MERGED = 4
 
 
 class Multigrid:
-    """A level, with all the coarser ones below it.
+    """The levels below a matrix with so many nodes and edges. It exists only on the ranks.
 
     `remainder_sums` gives any sums over all blocks that the level's remainder needs in a product.
     """
 
-    def __init__(self, level: Parts[Level], nodes: int, cost: float, budget: float) -> None:
-        self.level = level
-        self.remainder_sums: Callable[[Parts[Level]], Doubles | None] = lambda _: None
-        self._coarse: Multigrid | _Gathered | None = None
-        level.queue(Level.factorize)
-        left = level.sum(Level.aggregate)
-        self._twice = left > 0 and cost * TWICE_IF_CHEAPER_BY < budget
-        if left == 0 or left * LEAST_SHRINKAGE > nodes:
-            return
-        coarse = level.derive(Level.coarser)
-        level.queue(Level.galerkin_product, coarse)
-        edges = coarse.sum(Level.size)[1]
-        below = left, left + edges + VISIT_OVERHEAD, cost if self._twice else budget
-        executor = level.executor
-        small = executor.round_edges + VISIT_OVERHEAD * executor.count // executor.threads
-        if executor.count > 1 and edges < small:
-            self._coarse = _Gathered(coarse, *below)
-        else:
-            self._coarse = Multigrid(coarse, *below)
-
-    @classmethod
-    def of(cls, level: Parts[Level], nodes: int, edges: int) -> "Multigrid":
-        cost = nodes + edges + VISIT_OVERHEAD
-        return cls(level, nodes, cost, cost)
+    def __init__(
+        self,
+        level: Distributed[Level],
+        nodes: int,
+        edges: int,
+        remainder_sums: Callable[[Distributed[Level]], Doubles | None] = lambda _: None,
+    ) -> None:
+        self.level, self._remainder_sums, self._levels = level, remainder_sums, [level]
+        self._agglomerations: dict[int, Agglomeration] = {}
+        twice: set[int] = set()
+        cost = budget = nodes + edges + VISIT_OVERHEAD
+        while level.group.local:
+            level.queue(Level.factorize)
+            sizes = level.run(Level.aggregate)
+            if sum(sizes) > 0 and cost * TWICE_IF_CHEAPER_BY < budget:
+                twice.add(len(self._levels) - 1)
+                budget = cost
+            if sum(sizes) == 0 or sum(sizes) * LEAST_SHRINKAGE > nodes:
+                break
+            coarse = level.derive(Level.coarser)
+            level.queue(Level.galerkin_product, coarse)
+            level, nodes, edges = coarse, sum(sizes), coarse.sum(Level.count_edges)
+            cost = nodes + edges + VISIT_OVERHEAD
+            self._levels.append(level)
+            if (count := _blocks_worth_having(level, edges)) < len(sizes):
+                agglomeration = Agglomeration(level, sizes, count)
+                self._agglomerations[len(self._levels) - 1] = agglomeration
+                self._levels.append(level := agglomeration.merged)
+        self._schedule = Schedule(self._levels, twice, self._agglomerations)
 
     def refresh(self) -> None:
-        """Follow a change of this level's coefficients, keeping the aggregates."""
-        self.level.queue(Level.factorize)
-        if self._coarse:
-            self.level.queue(Level.galerkin_product, self._coarse.level)
-            self._coarse.refresh()
+        """Follow a change of the first level's coefficients, keeping the aggregates."""
+        for index, level in enumerate(self._levels):
+            if index in self._agglomerations:
+                self._agglomerations[index].refresh()
+                continue
+            level.queue(Level.factorize)
+            if index + 1 < len(self._levels):
+                level.queue(Level.galerkin_product, self._levels[index + 1])
 
     def precondition(self) -> tuple[float, float, float]:
         """With `update`, this makes a system for conjugate gradients. End with `Level.finish`."""
-        self._cycle()
-        return self.level.sum(Level.multiply, self.remainder_sums(self.level))
+        self._schedule.run()
+        return self.level.sum(Level.multiply, self._remainder_sums(self.level))
 
     def update(self, first: bool, beta: float, alpha: float) -> None:
         self.level.queue(Level.update, first, beta, alpha)
 
-    def correct(self) -> None:
-        """Solve roughly, as the level below another."""
-        if self._twice:
-            steps = conjugate_gradients(self)
-            next(steps)
-            next(steps)
-            self.level.queue(Level.finish)
-        else:
-            self._cycle()
 
-    def _cycle(self) -> None:
-        self.level.run(Level.presmooth)
-        if self._coarse:
-            self.level.queue(Level.restrict, self._coarse.level)
-            self._coarse.correct()
-            self.level.queue(Level.prolong, self._coarse.level)
-        self.level.run(Level.postsmooth)
-
-
-class _Gathered:
-    """A small level, copied to the driver, where it and those below it need no rounds."""
-
-    def __init__(self, level: Parts[Level], nodes: int, cost: float, budget: float) -> None:
-        self.level = level
-        graphs, forms = zip(*level.run(_structure), strict=True)
-        graph, self._nodes, self._slots = join(graphs)
-        self._owned = [part.n_nodes for part in graphs]
-        self._whole = ThreadExecutor().sites.derive(Level, graph, *forms[0])
-        self._diagonal = forms[0][-1]
-        self._collect()
-        self._multigrid = Multigrid(self._whole, nodes, cost, budget)
-
-    def refresh(self) -> None:
-        self._collect()
-        self._multigrid.refresh()
-
-    def correct(self) -> None:
-        self._whole.queue(_set_rhs, np.concatenate(self.level.run(_rhs)))
-        self._multigrid.correct()
-        (x,) = self._whole.run(_x)
-        self.level.queue(_set_x, Each([x.take(nodes, axis=0) for nodes in self._nodes]))
-
-    def _collect(self) -> None:
-        slots = [
-            np.concatenate([nodes[:owned], edges])
-            for nodes, owned, edges in zip(self._nodes, self._owned, self._slots, strict=True)
-        ]
-        self._whole.queue(_sum_coefficients, self.level.run(_coefficients), slots)
-        if self._diagonal:
-            self._whole.queue(_set_excess, np.concatenate(self.level.run(_excess)))
-
-
-def _structure(level: Level) -> tuple[Subgraph, tuple[int, int, bool]]:
-    return level.graph, (level.columns, level.order, level.diagonal)
-
-
-def _excess(level: Level) -> Singles:
-    return level.excess[:-1]
-
-
-def _set_excess(level: Level, values: Singles) -> None:
-    level.excess[:-1] = values
-
-
-def _coefficients(level: Level) -> Singles:
-    return level.coefficients[:-1]
-
-
-def _sum_coefficients(level: Level, parts: list[Singles], slots: list[Labels]) -> None:
-    level.coefficients.fill(0)
-    for part, places in zip(parts, slots, strict=True):
-        rows.scatter_add(width_of(part.shape[1]), part, places, level.coefficients)
-
-
-def _rhs(level: Level) -> Singles:
-    return level.rhs[: level.graph.n_nodes]
-
-
-def _set_rhs(level: Level, values: Singles) -> None:
-    level.rhs[: len(values)] = values
-
-
-def _x(level: Level) -> Singles:
-    return level.x
-
-
-def _set_x(level: Level, values: Singles) -> None:
-    level.x[:-1] = values
+def _blocks_worth_having(level: Distributed[Level], edges: int) -> int:
+    group, columns = level.group, next(iter(level.parts.values())).columns
+    count, work = len(group.numbers), edges * max(columns // NARROW, 1)
+    spread = len(group.ranks) > 1
+    least = LEAST_RANK_EDGES * len(group.ranks) / count if spread else 0
+    least = max(least, LEAST_BLOCK_EDGES)
+    return count if work >= least * count else max(min(count // LEAST_MERGED, int(work / least)), 1)

@@ -10,6 +10,8 @@ guarantee and efficient algorithm" (2021). Here bar is usually φ's value at the
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
+from distsolve._parallel.objects import Steps, finish
+
 # A full step often overshoots at a few kinks, which the next step mends. So φ need only stay below
 # where it started, until this many steps in a row have set no new low. Then it must fall.
 RELAXED_STEPS = 3
@@ -50,12 +52,14 @@ class Effort(NamedTuple):
 
 
 def newton(
-    subproblem: Subproblem,
-    solved: Callable[[Point], bool],
-    most_steps: int,
-    pause: Callable[[], None] = lambda: None,
-    monotone: bool = False,
+    subproblem: Subproblem, solved: Callable[[Point], bool], most_steps: int, monotone: bool = False
 ) -> Effort:
+    return finish(newton_steps(subproblem, solved, most_steps, monotone))
+
+
+def newton_steps(
+    subproblem: Subproblem, solved: Callable[[Point], bool], most_steps: int, monotone: bool = False
+) -> Steps[Effort]:
     """Take at least one step, and go on until one ends at a point that is `solved`.
 
     If `monotone`, φ must fall at every step.
@@ -63,7 +67,8 @@ def newton(
     first = last = lowest = subproblem.evaluate(False).value
     relaxed = cg_steps = 0
     for steps in range(1, most_steps + 1):
-        pause()
+        if steps > 1:
+            yield
         count, slope = subproblem.direction()
         bar = last if monotone or relaxed >= RELAXED_STEPS else first
         point, length = _line_search(subproblem, bar, slope)

@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from distsolve._blocks import ledger
-from distsolve._blocks.parts import Parts, WorkerLost
+from distsolve._parallel import timings
+from distsolve._parallel.objects import Distributed
 from distsolve._results.path import ClusterPath, PathStep
 from distsolve._results.result import Iteration, Result
 from distsolve._results.stores import open_result, stored_identity
@@ -34,6 +34,7 @@ from distsolve._solvers.certificate import Certificate, Snapped
 from distsolve._solvers.monitor import Monitor, Stage
 from storage.arrays.scratch import Scratch, new_scratch
 from storage.errors import InputError
+from storage.machine.workers import WorkerLost
 from storage.staging import absolute
 from storage.stores.checkpoints import Checkpoint
 
@@ -125,7 +126,7 @@ class Job:
         def measure(layout: Layout) -> tuple[float, float]:
             layout.problem.blocks.queue(Block.set_gamma, gamma / layout.units.gamma)
             layout.problem.blocks.queue(Block.unfuse)
-            found = layout.problem.certify()
+            found = layout.problem.executor.collective(layout.problem.certify)
             bound = found.objective - found.stationarity - found.complementarity
             return found.gap, bound * layout.units.objective
 
@@ -163,7 +164,7 @@ class Job:
     @contextmanager
     def _collecting(self) -> Iterator[None]:
         """Once an answer has been gathered, the next solve's clock and losses start from 0."""
-        with ledger.transferring():
+        with timings.transferring():
             yield
         self._losses, self._started = 0, time.perf_counter()
 
@@ -171,14 +172,14 @@ class Job:
     def finishing(self) -> Iterator[None]:
         """Free the blocks, let the caller write the output, and only then drop the checkpoint."""
         self._unload()
-        with ledger.transferring():
+        with timings.transferring():
             yield
         if self.journal and self._options.out is not None:
             self.journal.checkpoint.discard()
 
     def _minimize(
         self, layout: Layout, gamma: float, aim: float | None
-    ) -> tuple[Parts[Snapped], dict[str, Any]]:
+    ) -> tuple[Distributed[Snapped], dict[str, Any]]:
         """The solution in the blocks, and the fields that results and steps share."""
         options, units, problem = self._options, layout.units, layout.problem
         if gamma / units.gamma > problem.greatest_gamma:
@@ -207,13 +208,14 @@ class Job:
         monitor = Monitor(
             problem, min(aim or math.inf, options.tol), options.max_steps, report, pause
         )
-        self.inputs.model.minimize(
-            problem,
-            gamma / units.gamma,
-            options.method,
-            monitor,
-            resumed.stage if resumed else self.inputs.stage,
-        )
+        with timings.solving(problem.executor):
+            self.inputs.model.minimize(
+                problem,
+                gamma / units.gamma,
+                options.method,
+                monitor,
+                resumed.stage if resumed else self.inputs.stage,
+            )
         assert monitor.certificate is not None
         snapped = monitor.certificate.snapped
         fields = {
@@ -239,7 +241,7 @@ class Job:
     ) -> None:
         started = time.perf_counter()
         try:
-            with ledger.transferring():
+            with timings.transferring():
                 journal.save_snapshot(Snapshot(gather_iterate(layout, gamma), stage, history))
             self._losses = 0
         except InputError as error:
@@ -265,7 +267,7 @@ class Job:
         with self._signals.at_once():
             threads = None
             if self._options.client is not None:
-                from distsolve._blocks.cluster import await_workers
+                from storage.machine.workers import await_workers
 
                 threads = await_workers(self._options.client, self._workers)
                 self._workers = len(threads)

@@ -63,7 +63,7 @@ class Options:
         if self.callback is not None and not callable(self.callback):
             raise InputError(f"callback must be a function, not {self.callback!r}")
         if self.client is not None:
-            from distsolve._blocks.cluster import check_client
+            from storage.machine.workers import check_client
 
             check_client(self.client)
 

@@ -11,6 +11,7 @@ algorithm" (2021), which has one σ.
 """
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from distsolve._kernels.matrices import NEGLIGIBLE
 from distsolve._kernels.penalties import L2, TINY
 from distsolve._linalg.level import Level
 from distsolve._linalg.multigrid import Multigrid
+from distsolve._parallel.objects import Steps
 from distsolve._solvers.block import Block
 from distsolve._solvers.linear import FORCING, move, solve_system
 from distsolve._solvers.monitor import Monitor, Pause, Stage
@@ -62,18 +64,28 @@ class AdmmSteps:
     def set_penalty(self, sigma: float, share: float = math.inf) -> None:
         """Give each edge this σ or, if that is less, a share of its curvature."""
         self._parts.queue(_System.set_penalty, sigma, share)
-        self._multigrid = Multigrid.of(self.level, self._problem.n_nodes, self._problem.n_edges)
+        sizes = self._problem.n_nodes, self._problem.n_edges
+        self._multigrid = self._problem.executor.replicate(Multigrid, self.level, *sizes)
 
     def update_dual(self, relaxation: float, momentum: float) -> None:
         self._parts.queue(_System.update_dual, relaxation, momentum)
         self._problem.update_node_duals(NODE_SIGMA, relaxation, momentum)
 
     def update_primal(self, forcing: float | None = None) -> int:
-        """Move x, and count the conjugate gradient steps."""
+        """Move x, and count the conjugate gradient steps. Only a collective can call this."""
         blocks = self._problem.blocks
-        steps, _ = solve_system(blocks, self._multigrid, forcing or self._forcing)
+        steps, _ = solve_system(blocks, self._multigrid.value, forcing or self._forcing)
         blocks.queue(move, self.level, 1.0)
         return steps
+
+    def admm(self, steps: int) -> Steps[int]:
+        cg_steps = 0
+        for step in range(steps):
+            if step:
+                yield
+            self.update_dual(DUAL_STEP, 1.0)
+            cg_steps += self.update_primal()
+        return cg_steps
 
 
 class Admm:
@@ -87,11 +99,8 @@ class Admm:
 
     def iterate(self, steps: int, pause: Pause) -> int:
         """Take steps, end with the dual inside its balls, and count conjugate gradient steps."""
-        cg_steps = 0
-        for _ in range(steps):
-            pause(Stage("admm", self._sigma))
-            self._steps.update_dual(DUAL_STEP, 1.0)
-            cg_steps += self._steps.update_primal()
+        between = partial(pause, Stage("admm", self._sigma))
+        cg_steps = self._problem.executor.iterate(between, self._steps.admm, steps)
         self._steps.update_dual(1.0, 0.0)
         return cg_steps
 
@@ -129,14 +138,14 @@ class _System:
 
     def __init__(self, block: Block, order: int, uneven: bool, lipschitz: float | None) -> None:
         self._block = block
-        self.level = Level(block.site, block.graph, block.columns, order, uneven)
+        self.level = Level(block.subdomain, block.graph, block.columns, order, uneven)
         if lipschitz is None:
             block.loss.hessian(self.level, None)
         else:
             self.level.masses.fill(lipschitz)
         self._sigmas = self.level.weights.reshape(-1)
         if order > 1:
-            self._sigmas = block.site.zeros(block.graph.n_edges, np.float32)
+            self._sigmas = block.subdomain.zeros(block.graph.n_edges, np.float32)
 
     def set_penalty(self, sigma: float, share: float) -> None:
         block, order = self._block, self.level.order

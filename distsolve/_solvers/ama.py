@@ -8,9 +8,11 @@ clustering" (2015).
 """
 
 import math
+from functools import partial
 
 import numpy as np
 
+from distsolve._parallel.objects import Distributed, Steps
 from distsolve._solvers.block import Block
 from distsolve._solvers.monitor import Monitor, Stage
 from distsolve._solvers.problem import Problem
@@ -22,14 +24,14 @@ CHECK_EVERY = 50
 class _Ascent:
     def __init__(self, block: Block) -> None:
         self._block = block
-        self._lead = block.site.zeros(block.z.shape)
+        self._lead = block.subdomain.zeros(block.z.shape)
         self._lead[:] = block.z
         self._loads = block.loads()
 
     def start(self) -> None:
         block, graph = self._block, self._block.graph
         # By Gershgorin's theorem, this is a safe step for each edge.
-        self._lengths = block.site.zeros(graph.n_edges, np.float32)
+        self._lengths = block.subdomain.zeros(graph.n_edges, np.float32)
         self._lengths[:] = 1 / (self._loads[graph.tails] + self._loads[graph.heads])
         block.update_dual(0.0)
         self._minimize()
@@ -43,19 +45,28 @@ class _Ascent:
         """Move x to the minimum of the Lagrangian."""
         block, n = self._block, self._block.graph.n_nodes
         block.x[:n] -= block.gradient[:n] / block.loss.masses[:, None]
-        block.site.share(block.graph.halo, block.x)
+        block.subdomain.exchange(block.graph.halo, block.x)
 
 
 def ama(problem: Problem, monitor: Monitor) -> None:
     ascent = problem.blocks.derive(_Ascent)
-    ascent.executor.flush()
+    ascent.executor.end_round()
     ascent.run(_Ascent.start)
     t = 1.0
     while not monitor.finished:
         steps = min(CHECK_EVERY, monitor.steps_left)
-        for _ in range(steps):
-            monitor.pause(Stage("ama", 0.0))
-            following = (1 + math.sqrt(1 + 4 * t * t)) / 2
-            overshoot = ascent.sum(_Ascent.step, (t - 1) / following)
-            t = 1.0 if overshoot > 0 else following
+        t = problem.executor.iterate(
+            partial(monitor.pause, Stage("ama", 0.0)), _ama, ascent, t, steps
+        )
         monitor.check("ama", steps, 0)
+
+
+def _ama(ascent: Distributed[_Ascent], t: float, steps: int) -> Steps[float]:
+    """Take steps from Nesterov's t, and return its next value."""
+    for step in range(steps):
+        if step:
+            yield
+        following = (1 + math.sqrt(1 + 4 * t * t)) / 2
+        overshoot = ascent.sum(_Ascent.step, (t - 1) / following)
+        t = 1.0 if overshoot > 0 else following
+    return t

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from distsolve._blocks.site import Site
 from distsolve._kernels import edges
 from distsolve._kernels.penalties import Norm
 from distsolve._kernels.vectors import Doubles, Singles, width_of
+from distsolve._parallel.subdomain import Subdomain
 from distsolve._solvers.losses import Loss, SquaredDistance
 from graphs.partition.subgraph import Subgraph
 
@@ -25,22 +25,22 @@ class Block:
 
     def __init__(
         self,
-        site: Site,
+        subdomain: Subdomain,
         graph: Subgraph,
         weights: Doubles,
         loss: Loss,
         norm: Norm,
         origin: Doubles,
     ) -> None:
-        self.site, self.graph, self.weights = site, graph, weights
+        self.subdomain, self.graph, self.weights = subdomain, graph, weights
         self.loss, self.norm, self.origin = loss, norm, origin
         self.columns = len(origin)
         self.width = width_of(self.columns)
         self.gamma = 0.0
-        self.x = site.zeros((graph.n_rows, self.columns))
-        self.gradient = site.zeros((graph.n_rows, self.columns))
-        self.z = site.zeros((graph.n_edges, self.columns))
-        self.fused = site.zeros(graph.n_edges, bool)
+        self.x = subdomain.zeros((graph.n_rows, self.columns))
+        self.gradient = subdomain.zeros((graph.n_rows, self.columns))
+        self.z = subdomain.zeros((graph.n_edges, self.columns))
+        self.fused = subdomain.zeros(graph.n_edges, bool)
 
     @property
     def edges(self) -> edges.Edges:
@@ -55,7 +55,7 @@ class Block:
         if self.gamma:
             self.z.fill(0)
         self.gamma = 0.0
-        self.site.share(self.graph.halo, self.x)
+        self.subdomain.exchange(self.graph.halo, self.x)
 
     def set_gamma(self, gamma: float) -> None:
         """Change γ, and scale the dual with its balls, which keeps unfused edges on theirs."""
@@ -105,6 +105,6 @@ class Block:
         for ends in (graph.tails, graph.heads):
             loads += np.bincount(ends, weights, graph.n_rows)
         loads[: graph.n_nodes] /= self.loss.masses
-        loads = self.site.keep(loads)
-        self.site.share(graph.halo, loads)
+        loads = self.subdomain.keep(loads)
+        self.subdomain.exchange(graph.halo, loads)
         return loads

@@ -16,10 +16,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from distsolve._blocks.parts import Parts
-from distsolve._blocks.site import Each
 from distsolve._kernels import edges
 from distsolve._kernels.vectors import Doubles
+from distsolve._parallel.objects import Distributed
 from distsolve._solvers.block import Block
 from distsolve._solvers.losses import SquaredDistance
 from graphs.partition.components import component_labels, label_components
@@ -46,26 +45,24 @@ class Snapped:
 
     def __init__(self, block: Block) -> None:
         self.block, graph = block, block.graph
-        self.labels = block.site.zeros(graph.n_rows, np.int32)
+        self.labels = block.subdomain.zeros(graph.n_rows, np.int32)
         own = self.labels[: graph.n_nodes]
         self.count = label_components(
             graph.tails, graph.heads, block.fused[: graph.n_interior], own
         )
-        self.x = block.site.zeros(block.x.shape)
+        self.x = block.subdomain.zeros(block.x.shape)
         self._unsnapped = block.loss.conjugate_gap(block.gradient)
-        block.site.share(graph.halo, self.labels)
+        block.subdomain.exchange(graph.halo, self.labels)
 
     def border(self) -> Border:
         block, graph, n = self.block, self.block.graph, self.block.graph.n_nodes
         means, masses = block.loss.cluster_means(block.x, self.labels, self.count)
         # Until `place`, the first rows of x hold the clusters' means, if those fit.
         fits = means.shape[1] == block.columns
-        self._means = self.x[: self.count] if fits else block.site.zeros(means.shape)
+        self._means = self.x[: self.count] if fits else block.subdomain.zeros(means.shape)
         self._means[:] = means
         cut = graph.n_interior + np.flatnonzero(block.fused[graph.n_interior :])
-        owners = np.empty(graph.halo.size, np.int64)
-        for other, rows in graph.halo.ghosts.items():
-            owners[rows.start - n : rows.stop - n] = other
+        owners = graph.halo.owners().astype(np.int64)
         own, theirs = self.labels[graph.tails[cut]], self.labels[graph.heads[cut]]
         links = np.column_stack([own, owners[graph.heads[cut] - n], theirs])
         links = links[np.lexsort(links.T)]
@@ -83,7 +80,7 @@ class Snapped:
             # The proof must be of the numbers the user gets, which have fewer digits out there.
             centres = (centres + block.origin) - block.origin
         centres.take(self.labels[:n], axis=0, out=self.x[:n], mode="clip")
-        block.site.share(block.graph.halo, self.x)
+        block.subdomain.exchange(block.graph.halo, self.x)
 
     def measure(self) -> tuple[float, ...]:
         block = self.block
@@ -102,7 +99,7 @@ class Certificate:
     `unsnapped_stationarity` is that of the solver's own x, at its last step of the dual.
     """
 
-    snapped: Parts[Snapped]
+    snapped: Distributed[Snapped]
     loss: float
     penalty: float
     stationarity: float
@@ -121,14 +118,15 @@ class Certificate:
         return math.inf if math.isnan(gap) else max(gap, 0.0)
 
 
-def snap(blocks: Parts[Block]) -> Parts[Snapped]:
+def snap(blocks: Distributed[Block]) -> Distributed[Snapped]:
     snapped = blocks.derive(Snapped)
-    snapped.executor.flush()
-    snapped.run(Snapped.place, Each(_merge(snapped.run(Snapped.border))))
+    snapped.executor.end_round()
+    snapped.queue(Snapped.place, blocks.executor.scatter(_merge(snapped.run(Snapped.border))))
+    snapped.executor.end_round()
     return snapped
 
 
-def certify(blocks: Parts[Block], offset: float, floor: float) -> Certificate:
+def certify(blocks: Distributed[Block], offset: float, floor: float) -> Certificate:
     """Snap x by the fused edges and measure it against z, which must be inside its balls."""
     snapped = snap(blocks)
     loss, penalty, stationarity, excess, unsnapped = snapped.sum(Snapped.measure)

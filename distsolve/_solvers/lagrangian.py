@@ -8,6 +8,8 @@ A Newton step solves (∇²loss + σBᵀWB) dX = −∇φ, with W the Jacobian o
 efficient algorithm" (2021).
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from distsolve._kernels import edges
@@ -15,7 +17,8 @@ from distsolve._kernels.matrices import Factored
 from distsolve._kernels.penalties import TINY
 from distsolve._linalg.level import Level
 from distsolve._linalg.multigrid import Multigrid
-from distsolve._linalg.newton import Point
+from distsolve._linalg.newton import Effort, Point, newton_steps
+from distsolve._parallel.objects import Steps
 from distsolve._solvers.block import Block
 from distsolve._solvers.linear import move, solve_system
 from distsolve._solvers.problem import Problem
@@ -25,7 +28,7 @@ REUSE = 2
 
 
 class Lagrangian:
-    """φ for one σ and Z after another, with estimates that carry over from each to the next."""
+    """φ for one σ and Z after another, with estimates that carry over. It lives on the ranks."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
@@ -37,15 +40,18 @@ class Lagrangian:
         self._multigrid: Multigrid | None = None
         self._age = 0
 
-    def begin(self, sigma: float) -> None:
+    def newton(
+        self, sigma: float, solved: Callable[[Point], bool], most_steps: int
+    ) -> Steps[Effort]:
         self._sigma = sigma
+        return newton_steps(self, solved, most_steps)
 
     def direction(self) -> tuple[int, float]:
         problem, blocks = self._problem, self._problem.blocks
         if self._multigrid is None or self._age >= REUSE:
             self._multigrid = None
-            self._multigrid = Multigrid.of(self._level, problem.n_nodes, problem.n_edges)
-            self._multigrid.remainder_sums, self._age = problem.remainder_sums, 0
+            sizes, self._age = (problem.n_nodes, problem.n_edges), 0
+            self._multigrid = Multigrid(self._level, *sizes, problem.remainder_sums)
         else:
             self._multigrid.refresh()
         self._age += 1
@@ -66,14 +72,16 @@ class _Linearization:
 
     def __init__(self, block: Block, wide: bool, uneven: bool) -> None:
         self._block = block
-        self._estimates = block.site.zeros(block.z.shape, np.float32)
+        self._estimates = block.subdomain.zeros(block.z.shape, np.float32)
         radii = np.maximum(block.gamma * block.weights, TINY)
         np.divide(block.z, radii[:, None], out=self._estimates, casting="same_kind")
         order = 1 if wide else block.columns
-        self.level = Level(block.site, block.graph, block.columns, order, uneven)
+        self.level = Level(block.subdomain, block.graph, block.columns, order, uneven)
         self._jacobians: np.ndarray | Factored = self.level.weights
         if wide:
-            c, u = (block.site.zeros(shape, np.float32) for shape in (len(radii), block.z.shape))
+            c, u = (
+                block.subdomain.zeros(shape, np.float32) for shape in (len(radii), block.z.shape)
+            )
             scalars = self.level.weights.reshape(-1)
             self._jacobians = Factored(block.norm, np.float32(0), scalars, c, u, self._estimates)
 

@@ -4,10 +4,10 @@ from functools import partial
 
 import numpy as np
 
-from distsolve._blocks.parts import Parts
 from distsolve._linalg.cg import solve_inexactly
 from distsolve._linalg.level import Level
 from distsolve._linalg.multigrid import Multigrid
+from distsolve._parallel.objects import Distributed
 from distsolve._solvers.block import Block
 
 # A rough step is enough, since the next one starts from other Jacobians anyway.
@@ -16,7 +16,7 @@ MOST_CG_STEPS = 200
 
 
 def solve_system(
-    blocks: Parts[Block], multigrid: Multigrid, forcing: float = FORCING
+    blocks: Distributed[Block], multigrid: Multigrid, forcing: float = FORCING
 ) -> tuple[int, float]:
     """Leave the step for the blocks' gradient in the finest level's x.
 

@@ -7,10 +7,10 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from distsolve._blocks.parts import Parts
-from distsolve._blocks.site import Site
 from distsolve._kernels.penalties import Norm
 from distsolve._kernels.vectors import Doubles
+from distsolve._parallel.objects import Distributed
+from distsolve._parallel.subdomain import Subdomain
 from distsolve._solvers.block import Block
 from distsolve._solvers.grid import searched_grid
 from distsolve._solvers.losses import Curvature, Loss
@@ -89,10 +89,10 @@ class Model(ABC):
         return Units.of(box[0], box[1], mean_mass)
 
     @abstractmethod
-    def loss(self, site: Site, data: BlockData, units: Units) -> Loss:
+    def loss(self, subdomain: Subdomain, data: BlockData, units: Units) -> Loss:
         """The loss of one block's own nodes."""
 
-    def problem(self, blocks: Parts[Block], norm: Norm, columns: int) -> Problem:
+    def problem(self, blocks: Distributed[Block], norm: Norm, columns: int) -> Problem:
         return Problem.of(blocks, norm, columns, self.curvature)
 
     def gamma_grid(self, problem: Problem, n_steps: int, pause: Pause) -> Doubles:

@@ -39,7 +39,7 @@ class Monitor:
 
     def check(self, stage: str, steps: int, cg_steps: int) -> Certificate:
         self.certificate = None  # Frees the last snapped point before the next is made.
-        self.certificate = self.problem.certify(self.tol)
+        self.certificate = self.problem.executor.collective(self.problem.certify, self.tol)
         self.steps_left -= steps
         self.report(stage, self.certificate, steps, cg_steps)
         return self.certificate

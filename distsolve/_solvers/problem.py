@@ -5,10 +5,10 @@ from typing import Protocol, Self
 
 import numpy as np
 
-from distsolve._blocks.parts import Parts
 from distsolve._kernels.penalties import Norm
 from distsolve._kernels.vectors import WIDEST_UNROLLED, Doubles
 from distsolve._linalg.level import Level
+from distsolve._parallel.objects import Distributed, Executor
 from distsolve._solvers.block import Block
 from distsolve._solvers.certificate import Certificate, certify
 from distsolve._solvers.losses import Curvature, SquaredDistance
@@ -33,12 +33,14 @@ class Contraction(Protocol):
 class Problem:
     """The blocks, with what the driver knows of them. A model may override the methods.
 
+    It holds only handles and numbers, so that it can be the argument of a collective.
+
     `mean_weight` and `mean_jump` are over the edges of the original data. `bulk_gamma` is about
     where well-joined data would fuse entirely. `offset` is the part of the objective that
     contracting the graph has made constant. An objective below `floor` is zero but for rounding.
     """
 
-    blocks: Parts[Block]
+    blocks: Distributed[Block]
     norm: Norm
     columns: int
     n_nodes: int
@@ -50,6 +52,10 @@ class Problem:
     floor: float
     offset: float = 0.0
 
+    @property
+    def executor(self) -> Executor:
+        return self.blocks.executor
+
     def certify(self, tol: float = 0.0) -> Certificate:
         """The certificate of the blocks' iterate. `tol` is the gap that would be enough."""
         return certify(self.blocks, self.offset, self.floor)
@@ -57,7 +63,7 @@ class Problem:
     def prepare(self, sigma: float) -> None:
         """Compute any sums over all blocks that the loss needs to be linearised at this σ."""
 
-    def remainder_sums(self, level: Parts[Level]) -> Doubles | None:
+    def remainder_sums(self, level: Distributed[Level]) -> Doubles | None:
         """Any sums over all blocks that a product with the Newton matrix needs."""
         return None
 
@@ -88,9 +94,9 @@ class Problem:
         return 1e300 / max(self.mean_weight * self.n_edges, 1.0)
 
     @classmethod
-    def of(cls, blocks: Parts[Block], norm: Norm, columns: int, curvature: Curvature) -> Self:
+    def of(cls, blocks: Distributed[Block], norm: Norm, columns: int, curvature: Curvature) -> Self:
         blocks.queue(Block.restart)
-        blocks.executor.flush()
+        blocks.executor.end_round()
         nodes, count, weight, variation = blocks.sum(Block.totals)
         means = weight / max(count, 1), variation / (weight or 1)
         centres, masses, spreads = map(np.concatenate, zip(*blocks.run(Block.moments), strict=True))

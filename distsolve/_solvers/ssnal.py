@@ -10,7 +10,7 @@ and efficient algorithm" (2021), with subproblem (18). It stops on the duality g
 
 from functools import partial
 
-from distsolve._linalg.newton import Point, newton
+from distsolve._linalg.newton import Point
 from distsolve._solvers.block import Block
 from distsolve._solvers.lagrangian import Lagrangian
 from distsolve._solvers.monitor import Monitor, Stage
@@ -41,19 +41,18 @@ def ssnal(problem: Problem, sigma: float, monitor: Monitor, resumed: bool = Fals
 
     If `resumed`, the first subproblem was begun earlier, so its few steps say nothing.
     """
-    lagrangian, best, idle, failures = Lagrangian(problem), float("inf"), 0, 0
-
-    def enough(point: Point) -> bool:
-        floor = NEGLIGIBLE * monitor.tol * abs(point.value + problem.offset)
-        return point.stationarity <= max(LOOSENESS * point.movement, floor)
-
+    executor, best, idle, failures = problem.executor, float("inf"), 0, 0
+    lagrangian = executor.replicate(Lagrangian, problem)
+    enough = partial(_is_solved, monitor.tol, problem.offset)
     while not monitor.finished and idle < MOST_IDLE:
         if monitor.settled:
             monitor.adopt_snapped()
-        lagrangian.begin(sigma)
-        pause = partial(monitor.pause, Stage("ssnal", sigma))
-        steps, cg_steps, solved = newton(
-            lagrangian, enough, min(MOST_STEPS, monitor.steps_left), pause
+        pause, most = (
+            partial(monitor.pause, Stage("ssnal", sigma)),
+            min(MOST_STEPS, monitor.steps_left),
+        )
+        steps, cg_steps, solved = executor.iterate(
+            pause, Lagrangian.newton, lagrangian, sigma, enough, most
         )
         problem.blocks.queue(_update_multiplier, sigma)
         problem.update_node_duals(sigma)
@@ -67,6 +66,11 @@ def ssnal(problem: Problem, sigma: float, monitor: Monitor, resumed: bool = Fals
             return not monitor.finished
         sigma = min(sigma * growth, GREATEST_SIGMA)
     return not monitor.finished and best > ROUNDING_GAP
+
+
+def _is_solved(tol: float, offset: float, point: Point) -> bool:
+    floor = NEGLIGIBLE * tol * abs(point.value + offset)
+    return point.stationarity <= max(LOOSENESS * point.movement, floor)
 
 
 def _update_multiplier(block: Block, sigma: float) -> None:

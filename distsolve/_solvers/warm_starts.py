@@ -181,7 +181,7 @@ def _admm_warm_start(problem: Problem, sigma: float, monitor: Monitor) -> None:
 
 def _solve_contracted(problem: Problem, sigma: float, monitor: Monitor) -> bool:
     """Improve the iterate by solving the contracted problem, if that is small enough to pay."""
-    if (contraction := problem.contract()) is None:
+    if (contraction := problem.executor.collective(problem.contract)) is None:
         return False
 
     def report(stage: str, certificate: Certificate, steps: int, cg_steps: int) -> None:

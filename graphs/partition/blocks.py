@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from graphs.partition.ordering import breadth_first_ranks
-from graphs.partition.subgraph import Halo, Labels, Nodes, Subgraph, relabel
+from graphs.partition.subgraph import LOW_WORD, Halo, Labels, Nodes, Subgraph, relabel
 from storage.machine.jit import kernel
 
 Ints = NDArray[np.int64]
@@ -132,13 +132,9 @@ def build_subgraph(records: NDArray, bounds: Ints, block: int) -> tuple[Subgraph
         ends[cut] = np.where(ends[cut] < n, own, n + ghost_of)
 
     nodes = breadth_first_ranks(tails, heads, n)
-    limits = n + np.searchsorted(ghost_positions, bounds)
-    others = np.searchsorted(bounds, foreign, side="right") - 1
-    neighbors = np.flatnonzero(np.diff(limits)).tolist()
-    halo = Halo(
-        sends={other: nodes[np.unique(own[others == other])] for other in neighbors},
-        ghosts={other: slice(int(limits[other]), int(limits[other + 1])) for other in neighbors},
-    )
+    ghosts = np.searchsorted(bounds, ghost_positions, side="right") - 1 << 32
+    sends = np.unique(ghosts[ghost_of] | own)
+    halo = Halo.of(sends & ~LOW_WORD | nodes[sends & LOW_WORD], ghosts, n)
     labels = np.concatenate([nodes, np.arange(n, n + halo.size, dtype=np.int32)])
     graph, slots = relabel(tails, heads, labels, n, halo)
     return graph, Placement(nodes, slots - np.int32(n), orientations(tails, heads, labels))

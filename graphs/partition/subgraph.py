@@ -1,7 +1,7 @@
 """One block's share of a graph: its own nodes, their edges, and a halo of neighbours."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,22 +15,48 @@ Labels = NDArray[np.int32]
 # The label of a node that is left out, and the slot of an edge that vanishes. As an index it
 # selects the last row, which arrays indexed by labels or slots keep spare for the purpose.
 NOWHERE = -1
+LOW_WORD = 2**32 - 1
 
 
 @dataclass(frozen=True)
 class Halo:
-    """What a block exchanges with each neighbouring block, by that block's number.
+    """What a block exchanges with its `peers`, the neighbouring blocks, which are in order.
 
-    ``sends[b]`` lists the own nodes of which b holds ghosts, in the order it holds them, and
-    ``ghosts[b]`` is the range of rows that mirror b's nodes.
+    The k-th holds ghosts of the own nodes ``sends[send_starts[k]:send_starts[k + 1]]``, in that
+    order. The rows ``ghost_starts[k]:ghost_starts[k + 1]`` mirror nodes of that peer.
     """
 
-    sends: Mapping[int, NDArray[np.integer]] = field(default_factory=dict)
-    ghosts: Mapping[int, slice] = field(default_factory=dict)
+    peers: Labels
+    send_starts: Labels
+    sends: Labels
+    ghost_starts: Labels
+
+    @classmethod
+    def of(cls, sends: NDArray[np.int64], ghosts: NDArray[np.int64], n_nodes: int) -> "Halo":
+        """From each node sent and each ghost, as ``peer << 32 | node``, sorted by peer."""
+        owners = sends >> 32, ghosts >> 32
+        peers = np.union1d(*owners)
+        send_starts, ghost_starts = (np.append(np.searchsorted(o, peers), len(o)) for o in owners)
+        arrays = peers, send_starts, sends & LOW_WORD, n_nodes + ghost_starts
+        return cls(*(array.astype(np.int32) for array in arrays))
 
     @property
     def size(self) -> int:
-        return sum(rows.stop - rows.start for rows in self.ghosts.values())
+        return int(self.ghost_starts[-1] - self.ghost_starts[0])
+
+    def links(self) -> Iterator[tuple[int, slice, slice]]:
+        """Each peer, with its part of `sends` and its ghost rows."""
+        sent, ghosts = self.send_starts.tolist(), self.ghost_starts.tolist()
+        return zip(
+            self.peers.tolist(),
+            map(slice, sent, sent[1:]),
+            map(slice, ghosts, ghosts[1:]),
+            strict=True,
+        )
+
+    def owners(self) -> Labels:
+        """The block of each ghost."""
+        return np.repeat(self.peers, np.diff(self.ghost_starts))
 
 
 @dataclass(frozen=True)
@@ -59,7 +85,7 @@ class Subgraph:
     @property
     def n_rows(self) -> int:
         """The length of an array with a row for each own node and each ghost."""
-        return self.n_nodes + self.halo.size
+        return int(self.halo.ghost_starts[-1])
 
 
 def relabel(
@@ -72,28 +98,6 @@ def relabel(
     """
     slots, new_tails, new_heads, starts = _merge(tails, heads, labels, n_nodes, n_nodes + halo.size)
     return Subgraph(n_nodes, new_tails.copy(), new_heads.copy(), starts.copy(), halo), slots
-
-
-def join(parts: Sequence[Subgraph]) -> tuple[Subgraph, list[Labels], list[Labels]]:
-    """All blocks as one graph, with the node that each row became and the slot of each edge."""
-    offsets = np.cumsum([0, *(part.n_nodes for part in parts)])
-    nodes, tails, heads = [], [], []
-    for number, part in enumerate(parts):
-        rows = np.arange(offsets[number], offsets[number] + part.n_rows, dtype=np.int32)
-        for other, ghosts in part.halo.ghosts.items():
-            rows[ghosts] = offsets[other] + parts[other].halo.sends[number]
-        nodes.append(rows)
-        tails.append(rows[part.tails])
-        # The second copy of a cut edge becomes a self-loop, and vanishes.
-        heads.append(np.maximum(rows[part.heads], tails[-1]))
-    n = int(offsets[-1])
-    ends = (np.concatenate(side).view(np.uint32) for side in (tails, heads))
-    whole, slots = relabel(next(ends), next(ends), np.arange(n, dtype=np.int32), n, Halo())
-    return (
-        whole,
-        nodes,
-        np.split(slots, np.cumsum([part.n_edges for part in parts[:-1]], dtype=int)),
-    )
 
 
 @kernel

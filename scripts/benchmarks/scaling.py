@@ -22,9 +22,9 @@ import bench
 import numpy as np
 
 import distsolve
-from distsolve._blocks import ledger
 from distsolve._cli.progress import Progress
 from distsolve._cli.workers import dask_client, local_client
+from distsolve._parallel import timings
 from storage.machine.cores import allowed_cores
 
 if TYPE_CHECKING:
@@ -95,7 +95,7 @@ def measure(case: Case) -> Row:
         graph = bench.neighbor_graph(points, case.k)
         solve = partial(distsolve.solve_path, client=client, n_blocks=case.blocks, keep_duals=True)
         started = time.perf_counter()
-        with ledger.recording() as spent:
+        with timings.recording() as spent:
             for _ in range(case.repeats - 1):
                 solve(points, graph, case.gammas)
             path = solve(points, graph, case.gammas)

@@ -9,7 +9,7 @@ from distsolve import knn_graph
 from graphs.partition.bisection import bisect, locate, metis_owners
 from graphs.partition.blocks import Partition, build_subgraph
 from graphs.partition.components import component_labels
-from graphs.partition.subgraph import join
+from graphs.partition.contraction import join
 
 seeded = settings(max_examples=50, deadline=None, derandomize=True)
 
@@ -40,7 +40,12 @@ def test_blocks_and_their_halos_make_up_the_graph(seed, n, count):
         )
         parts.append(part)
         rows.append(np.flatnonzero(owners == block)[np.argsort(placement.nodes)])
-    whole = join(parts)[0]
+    origins = [np.zeros(part.halo.size, int) for part in parts]
+    for block, part in enumerate(parts):
+        for peer, sent, _ in part.halo.links():
+            origins[peer][parts[peer].halo.owners() == block] = part.halo.sends[sent]
+    members = dict(enumerate(zip(parts, origins, strict=True)))
+    whole = join(members, np.zeros(count, int), partition.bounds).graph
     found = np.sort(np.concatenate(rows)[np.column_stack([whole.tails, whole.heads])])
     expected = {tuple(sorted(edge)) for edge in edges.tolist() if edge[0] != edge[1]}
     assert sorted(map(tuple, found.tolist())) == sorted(expected)

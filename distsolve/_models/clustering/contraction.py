@@ -30,7 +30,7 @@ class Contracted:
 
     def __init__(self, problem: Problem) -> None:
         self._parts = problem.blocks.derive(_Merged)
-        problem.blocks.executor.flush()
+        problem.blocks.executor.end_round()
         blocks = self._parts.derive(_Merged.contract)
         nodes, count, offset = self._parts.sum(_Merged.totals)
         self.problem = replace(
@@ -49,15 +49,15 @@ class _Merged:
         self._block, graph = block, block.graph
         firm = np.empty(graph.n_interior, bool)
         edges.find_slack(block.edges, block.z, MARGIN, firm)
-        self._labels = block.site.zeros(graph.n_rows, np.int32)
+        self._labels = block.subdomain.zeros(graph.n_rows, np.int32)
         self._count = label_components(
             graph.tails, graph.heads, firm, self._labels[: graph.n_nodes]
         )
-        block.site.share(graph.halo, self._labels)
+        block.subdomain.exchange(graph.halo, self._labels)
 
     def contract(self) -> Block:
         block, graph, count = self._block, self._block.graph, self._count
-        merged, keep = contract(graph, self._labels, count), block.site.keep
+        merged, keep = contract(graph, self._labels, count), block.subdomain.keep
         self._labels[:] = merged.labels
         crossing = np.flatnonzero(merged.slots >= 0).astype(np.int32)
         slots = merged.slots[crossing] - np.int32(count)
@@ -69,13 +69,13 @@ class _Merged:
 
         loss = keep(SquaredDistance(*block.loss.means(block.loss.start(), self._labels, count)))
         coarse = Block(
-            block.site, keep(merged.graph), keep(weights), loss, block.norm, block.origin
+            block.subdomain, keep(merged.graph), keep(weights), loss, block.norm, block.origin
         )
         coarse.gamma = block.gamma
         coarse.x[:count] = block.loss.means(block.x, self._labels, count)[0]
-        block.site.share(coarse.graph.halo, coarse.x)
+        block.subdomain.exchange(coarse.graph.halo, coarse.x)
         rows.transfer(block.width, block.z, crossing, signs, slots, coarse.z)
-        self._coarse, self._change = coarse, block.site.zeros(coarse.z.shape)
+        self._coarse, self._change = coarse, block.subdomain.zeros(coarse.z.shape)
         self._change -= coarse.z
         return coarse
 

@@ -27,7 +27,7 @@ def clustering_grid(problem: Problem, n_steps: int, pause: Pause) -> Doubles:
     and are evenly spaced in log γ.
     """
     loads = problem.blocks.derive(_weighted_loads)
-    loads.executor.flush()
+    loads.executor.end_round()
     lowest, log_sums, counts = zip(*problem.blocks.run(_thresholds, loads), strict=True)
     guess, last = _last_fusion(problem, pause)
     if n_steps == 1:
@@ -48,7 +48,7 @@ def _last_fusion(problem: Problem, pause: Pause) -> tuple[float, float]:
     Dinkelbach's method: the ratio at the solution for one γ is the next, and never too large.
     """
     problem.blocks.queue(_fuse_all)
-    fused = problem.certify().objective
+    fused = problem.executor.collective(problem.certify).objective
     gamma = guess = 2 * fused / (problem.mean_jump * problem.mean_weight * problem.n_edges)
     for _ in range(MOST_SEARCHES):
         gamma = min(gamma * CLEARANCE, problem.greatest_gamma / CLEARANCE**2)

@@ -7,12 +7,12 @@ and efficient algorithm" (2021), with a weight s_i for each point.
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from distsolve._blocks.parts import Parts
-from distsolve._blocks.site import Site
 from distsolve._kernels.penalties import Norm
 from distsolve._kernels.vectors import Doubles
 from distsolve._models.clustering.contraction import Contracted
 from distsolve._models.clustering.grid import clustering_grid
+from distsolve._parallel.objects import Distributed
+from distsolve._parallel.subdomain import Subdomain
 from distsolve._solvers.block import Block
 from distsolve._solvers.losses import Loss, SquaredDistance
 from distsolve._solvers.model import BlockData, Model
@@ -33,10 +33,10 @@ class Clustering(Model):
         """A store that names no model is of this one."""
         return None
 
-    def loss(self, site: Site, data: BlockData, units: Units) -> Loss:
-        return SquaredDistance(site.keep(data.points), site.keep(data.masses))
+    def loss(self, subdomain: Subdomain, data: BlockData, units: Units) -> Loss:
+        return SquaredDistance(subdomain.keep(data.points), subdomain.keep(data.masses))
 
-    def problem(self, blocks: Parts[Block], norm: Norm, columns: int) -> Problem:
+    def problem(self, blocks: Distributed[Block], norm: Norm, columns: int) -> Problem:
         return ClusteringProblem.of(blocks, norm, columns, self.curvature)
 
     def gamma_grid(self, problem: Problem, n_steps: int, pause: Pause) -> Doubles:

@@ -8,10 +8,10 @@ import math
 
 import numpy as np
 
-from distsolve._blocks.parts import Parts
-from distsolve._blocks.site import Site
 from distsolve._kernels.vectors import Doubles
 from distsolve._models.evolving.kernels import BOX, DIAMOND, SPHERE, solve_rows
+from distsolve._parallel.objects import Distributed
+from distsolve._parallel.subdomain import Subdomain
 
 SHAPES = {1: BOX, 2: SPHERE, math.inf: DIAMOND}
 # What is left changes the value in the second order only.
@@ -28,10 +28,10 @@ class Program:
     `hessians` has a matrix for each node, or is one 1 × 1 matrix for every entry.
     """
 
-    def __init__(self, site: Site, hessians: Doubles, shape: tuple[int, int]) -> None:
-        self.hessians, self.weight = site.keep(hessians), 0.0
-        self.linear, self.e = site.zeros((2, *shape))
-        self._signs = site.zeros(shape, np.int8)
+    def __init__(self, subdomain: Subdomain, hessians: Doubles, shape: tuple[int, int]) -> None:
+        self.hessians, self.weight = subdomain.keep(hessians), 0.0
+        self.linear, self.e = subdomain.zeros((2, *shape))
+        self._signs = subdomain.zeros(shape, np.int8)
         self.term = SPHERE, 0.0
 
     def solve(
@@ -57,7 +57,7 @@ class Ball:
         self.s, self.shape, self.beta = s, SHAPES[s], beta
         self.multiplier = self.slope = 0.0
 
-    def minimize(self, programs: Parts[Program]) -> float:
+    def minimize(self, programs: Distributed[Program]) -> float:
         """Solve them. Returns the factor, 1 but for the error left, that takes E into the ball."""
         if self.shape == BOX:
             programs.queue(Program.solve, BOX, self.beta)

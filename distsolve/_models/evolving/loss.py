@@ -10,13 +10,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from distsolve._blocks.site import Site
 from distsolve._kernels import edges
 from distsolve._kernels.vectors import Doubles, Singles
 from distsolve._linalg.level import Level, Remainder
 from distsolve._models.evolving.ball import Ball, Program
 from distsolve._models.evolving.kernels import SPHERE
 from distsolve._models.network_lasso.kernels import MARGIN
+from distsolve._parallel.subdomain import Subdomain
 from distsolve._solvers.block import Block
 from distsolve._solvers.certificate import Certificate, Snapped, snap
 from distsolve._solvers.losses import Loss, inner
@@ -30,10 +30,12 @@ class Insensitive(Loss):
     `coupling` is 1 over the ball's slope while E is on a curved or slanted surface, and else 0.
     """
 
-    def __init__(self, site: Site, plain: Loss, hessians: Doubles, columns: int, beta: float):
+    def __init__(
+        self, subdomain: Subdomain, plain: Loss, hessians: Doubles, columns: int, beta: float
+    ):
         self.plain, self.masses, self.beta = plain, plain.masses, beta
         shape = len(plain.masses), columns
-        self.program, self.centre = Program(site, hessians, shape), site.zeros(shape)
+        self.program, self.centre = Program(subdomain, hessians, shape), subdomain.zeros(shape)
         self.free, self.coupling = False, 0.0
 
     def pose(self, x: Doubles, rho: float, free: bool = False) -> None:
@@ -75,7 +77,7 @@ class Insensitive(Loss):
             level.set_masses(diagonal)
             rest = (matrices * (1 - np.eye(d))).astype(np.float32)
         normal = (images * math.sqrt(self.coupling)).astype(np.float32) if self.coupling else None
-        level.remainder = level.site.keep(_Rest(rest, normal))
+        level.remainder = level.subdomain.keep(_Rest(rest, normal))
 
 
 @dataclass(frozen=True)

@@ -5,13 +5,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from distsolve._blocks.parts import Parts
-from distsolve._blocks.site import Site
 from distsolve._kernels.penalties import Norm
 from distsolve._kernels.vectors import Doubles
 from distsolve._models.evolving.loss import Insensitive
 from distsolve._models.evolving.solver import RegularisedProblem, minimize_regularised
 from distsolve._models.network_lasso.loss import LinearModels
+from distsolve._parallel.objects import Distributed
+from distsolve._parallel.subdomain import Subdomain
 from distsolve._solvers.block import Block
 from distsolve._solvers.losses import Curvature, Loss
 from distsolve._solvers.model import BlockData, Model, Samples
@@ -59,13 +59,13 @@ class Regularised(Model):
     def units(self, box: Doubles, mean_mass: float, samples: Samples | None) -> Units:
         return self.plain.units(box, mean_mass, samples)
 
-    def loss(self, site: Site, data: BlockData, units: Units) -> Loss:
-        plain, hessians = self.plain.loss(site, data, units), np.ones((1, 1, 1))
+    def loss(self, subdomain: Subdomain, data: BlockData, units: Units) -> Loss:
+        plain, hessians = self.plain.loss(subdomain, data, units), np.ones((1, 1, 1))
         if isinstance(plain, LinearModels):
             hessians = plain.design.hessians(plain.scale, plain.ridges)
-        return Insensitive(site, plain, hessians, len(units.origin), self.beta / units.length)
+        return Insensitive(subdomain, plain, hessians, len(units.origin), self.beta / units.length)
 
-    def problem(self, blocks: Parts[Block], norm: Norm, columns: int) -> Problem:
+    def problem(self, blocks: Distributed[Block], norm: Norm, columns: int) -> Problem:
         return RegularisedProblem.around(super().problem(blocks, norm, columns), self.s)
 
     def minimize(

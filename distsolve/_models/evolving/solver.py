@@ -14,11 +14,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from distsolve._blocks.parts import Parts
 from distsolve._kernels.vectors import Doubles
 from distsolve._linalg.level import Level
 from distsolve._models.evolving.ball import Ball, Program
 from distsolve._models.evolving.loss import certify_insensitive, loss_of, program_of
+from distsolve._parallel.objects import Distributed, Replicated
 from distsolve._solvers.admm import Admm
 from distsolve._solvers.block import Block
 from distsolve._solvers.certificate import Certificate
@@ -73,7 +73,13 @@ def minimize_regularised(
     steps, softenings = 0 if resumed or close else WARM_UP_STEPS, iter(SOFTENINGS)
     while not monitor.finished:
         if steps:
-            _admm(problem, Ball(ball.s, ball.beta), natural, steps, monitor)
+            _admm(
+                problem,
+                problem.executor.replicate(Ball, ball.s, ball.beta),
+                natural,
+                steps,
+                monitor,
+            )
         blocks.queue(_recentre)
         proximal = _Proximal(
             **vars(replace(problem, ball=Ball(ball.s, ball.beta))), natural=natural
@@ -84,17 +90,20 @@ def minimize_regularised(
         sigma, steps = natural * WARM, 4 * max(steps, WARM_UP_STEPS)
 
 
-def _admm(problem: Problem, ball: Ball, sigma: float, steps: int, monitor: Monitor) -> None:
+def _admm(
+    problem: Problem, ball: Replicated[Ball], sigma: float, steps: int, monitor: Monitor
+) -> None:
     blocks, cg_steps = problem.blocks, 0
     steps = min(steps, monitor.steps_left)
     projections = blocks.derive(_projection)
-    ball.minimize(projections)
+    problem.executor.collective(Ball.minimize, ball, projections)
     blocks.queue(_reflect, projections)
     engine = Admm(problem, sigma)
     for _ in range(steps):
         cg_steps += engine.iterate(INNER_STEPS, monitor.pause)  # The λ-step.
         blocks.queue(_advance, projections)
-        ball.minimize(projections)  # The steps of u and of the multiplier, by Moreau's identity.
+        # The steps of u and of the multiplier, by Moreau's identity.
+        problem.executor.collective(Ball.minimize, ball, projections)
         blocks.queue(_reflect, projections)
     monitor.check("admm", steps, cg_steps)
 
@@ -103,7 +112,7 @@ def _projection(block: Block) -> Program:
     """The projection on the ball of W, which starts as E + ρ ∇f(X − E)."""
     loss = loss_of(block)
     e = loss.program.e
-    projection = Program(block.site, np.ones((1, 1, 1)), e.shape)
+    projection = Program(block.subdomain, np.ones((1, 1, 1)), e.shape)
     loss.plain.gradient(block.x[: len(e)] - e, projection.linear)
     projection.linear[:] = e + RHO * projection.linear
     return projection
@@ -132,7 +141,7 @@ class _Proximal(RegularisedProblem):
         factor = ball.minimize(self.blocks.derive(program_of))
         self.blocks.queue(_settle, factor, 1 / ball.slope if ball.multiplier and ball.slope else 0)
 
-    def remainder_sums(self, level: Parts[Level]) -> Doubles | None:
+    def remainder_sums(self, level: Distributed[Level]) -> Doubles | None:
         return None if self.ball.s == 1 else level.sum(Level.partial_sums)
 
     def update_node_duals(self, sigma: float, relaxation: float = 1, momentum: float = 0) -> None:

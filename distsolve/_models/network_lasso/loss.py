@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from distsolve._blocks.site import Site
 from distsolve._kernels.vectors import Doubles, Singles, Width, width_of
 from distsolve._linalg.level import Level, Remainder
 from distsolve._models.network_lasso import kernels as samples
+from distsolve._parallel.subdomain import Subdomain
 from distsolve._solvers.losses import Loss
 from graphs.partition.subgraph import Labels
 
@@ -69,16 +69,16 @@ class LinearModels(Loss):
 
     def __init__(
         self,
-        site: Site,
+        subdomain: Subdomain,
         design: Design,
         link: Link,
         bound: float | None,
         scale: float,
         ridges: Doubles,
     ) -> None:
-        self.design, self.ridges, self.scale = site.keep(design), ridges, scale
+        self.design, self.ridges, self.scale = subdomain.keep(design), ridges, scale
         self._link, self._bound = link, bound
-        self.masses = site.keep(np.ones(design.n_nodes))
+        self.masses = subdomain.keep(np.ones(design.n_nodes))
 
     @OVERFLOWING
     def start(self) -> Doubles:
@@ -129,7 +129,7 @@ class LinearModels(Loss):
         else:
             diagonal = design.spread(curvatures, design.zeros(), design.a**2)
             level.set_masses(diagonal + self.ridges)
-            kept = level.site.keep
+            kept = level.subdomain.keep
             level.remainder = _OffDiagonal(
                 design, kept(curvatures), kept(diagonal.astype(np.float32))
             )
@@ -154,13 +154,18 @@ class LeastSquares(LinearModels):
     """
 
     def __init__(
-        self, site: Site, design: Design, scale: float, ridges: Doubles, whiteners: Doubles | None
+        self,
+        subdomain: Subdomain,
+        design: Design,
+        scale: float,
+        ridges: Doubles,
+        whiteners: Doubles | None,
     ) -> None:
-        super().__init__(site, design, squared_error, 1.0, scale, ridges)
-        self._whiteners = None if whiteners is None else site.keep(whiteners)
+        super().__init__(subdomain, design, squared_error, 1.0, scale, ridges)
+        self._whiteners = None if whiteners is None else subdomain.keep(whiteners)
         if whiteners is None:
             shares = np.sqrt(scale / np.diff(design.starts)[design.nodes])
-            self._typical = site.keep(design.spread(shares, design.zeros()))
+            self._typical = subdomain.keep(design.spread(shares, design.zeros()))
 
     def conjugate_gap(self, residual: NDArray) -> float:
         if self._whiteners is None:

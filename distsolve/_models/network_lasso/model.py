@@ -11,9 +11,9 @@ from typing import Any, ClassVar
 import cloudpickle
 import numpy as np
 
-from distsolve._blocks.site import Site
 from distsolve._kernels.vectors import Doubles
 from distsolve._models.network_lasso.loss import Design, LeastSquares, LinearModels, Link
+from distsolve._parallel.subdomain import Subdomain
 from distsolve._solvers.losses import Curvature, Loss, log_loss
 from distsolve._solvers.model import BlockData, Model, Samples
 from distsolve._solvers.units import Units, power_of_two
@@ -133,7 +133,7 @@ class Regression(Model):
         mean = (self.bound or 1.0) * (squares + self.intercept * count) / (n * d) + self.ridge
         return Units(np.zeros(d), 1.0, power_of_two(mean))
 
-    def loss(self, site: Site, data: BlockData, units: Units) -> Loss:
+    def loss(self, subdomain: Subdomain, data: BlockData, units: Units) -> Loss:
         n, targets = len(data.rows), data.table[:, -1].copy()
         a = np.hstack([data.table[:, :-1], np.ones((len(targets), int(self.intercept)))])
         starts = np.searchsorted(data.nodes, np.arange(n + 1)).astype(np.int32)
@@ -141,14 +141,14 @@ class Regression(Model):
         ridges = np.full(a.shape[1], self.ridge * scale)
         if self.link != "squared":
             link = log_loss if isinstance(self.link, str) else self.link
-            return LinearModels(site, design, link, self.bound, scale, ridges)
+            return LinearModels(subdomain, design, link, self.bound, scale, ridges)
         if self.intercept:
             ridges[-1] = 0.0
         several = (np.diff(starts) > 1).any()
         whiteners = None
         if self.ridge == 0 or (several and self._whitened(a.shape[1])):
             whiteners = _whiteners(design, scale, ridges, data)
-        return LeastSquares(site, design, scale, ridges, whiteners)
+        return LeastSquares(subdomain, design, scale, ridges, whiteners)
 
     def _whitened(self, d: int) -> bool:
         return self.link == "squared" and (self.ridge == 0 or d <= WIDEST_WHITENED)

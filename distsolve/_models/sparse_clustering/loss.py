@@ -11,11 +11,11 @@ This is Algorithm 11 of Yuan, "Simultaneous model for clustering and intra-group
 import numpy as np
 from numpy.typing import NDArray
 
-from distsolve._blocks.site import Site
 from distsolve._kernels.shrinkage import soft_threshold
 from distsolve._kernels.vectors import Doubles
 from distsolve._linalg.level import Level
 from distsolve._models.sparse_clustering.penalties import Sparsity
+from distsolve._parallel.subdomain import Subdomain
 from distsolve._solvers.admm import NODE_SIGMA
 from distsolve._solvers.losses import Loss, SquaredDistance, inner
 from graphs.partition.subgraph import Labels
@@ -24,10 +24,10 @@ from graphs.partition.subgraph import Labels
 class SparseLoss(Loss):
     """A block's W, and the V and thresholds of its last update. `totals` are for a coupled h."""
 
-    def __init__(self, site: Site, distance: SquaredDistance, penalty: Sparsity) -> None:
-        self._site, self._distance, self.penalty = site, distance, site.keep(penalty)
+    def __init__(self, subdomain: Subdomain, distance: SquaredDistance, penalty: Sparsity) -> None:
+        self._subdomain, self._distance, self.penalty = subdomain, distance, subdomain.keep(penalty)
         self.masses = distance.masses
-        self._w, self._v, self._thresholds = site.zeros((3, *distance.points.shape))
+        self._w, self._v, self._thresholds = subdomain.zeros((3, *distance.points.shape))
         self.totals: Doubles | None = None
 
     def start(self) -> Doubles:
@@ -74,7 +74,7 @@ class SparseLoss(Loss):
         y = soft_threshold(v, self.penalty.thresholds(v, 1 / tau, self.totals))
         diagonal, remainder = self.penalty.stiffness(y, tau, self.totals)
         level.set_masses(1 + diagonal)
-        level.remainder = self._site.keep(remainder)
+        level.remainder = self._subdomain.keep(remainder)
         p = tau * (v - y)
         gradient[:n] += p
         # By Euler's theorem on homogeneous functions, h(Y) is ⟨P, Y⟩ over h's degree.

@@ -5,13 +5,13 @@ from typing import ClassVar
 
 import numpy as np
 
-from distsolve._blocks.parts import Parts
-from distsolve._blocks.site import Site
 from distsolve._kernels.penalties import Norm
 from distsolve._kernels.vectors import Doubles
 from distsolve._models.sparse_clustering.loss import SparseLoss
 from distsolve._models.sparse_clustering.penalties import ColumnGroups, Exclusive
 from distsolve._models.sparse_clustering.problem import ColumnSparseProblem, SparseProblem
+from distsolve._parallel.objects import Distributed
+from distsolve._parallel.subdomain import Subdomain
 from distsolve._solvers.block import Block
 from distsolve._solvers.losses import Loss, SquaredDistance
 from distsolve._solvers.model import BlockData, Model, Samples
@@ -42,14 +42,16 @@ class SparseClustering(Model):
         check_range(np.vstack([box, origin]))
         return Units(origin, power_of_two(np.abs(box).max()), 1.0)
 
-    def loss(self, site: Site, data: BlockData, units: Units) -> Loss:
-        distance = SquaredDistance(site.keep(data.points), site.keep(data.masses))
+    def loss(self, subdomain: Subdomain, data: BlockData, units: Units) -> Loss:
+        distance = SquaredDistance(subdomain.keep(data.points), subdomain.keep(data.masses))
         d = data.points.shape[1]
         weights = data.table if len(data.table) else np.array([self.weights or np.ones(d)], float)
         if self.penalty == "group":
-            return SparseLoss(site, distance, ColumnGroups(self.sparsity / units.length, weights))
-        return SparseLoss(site, distance, Exclusive(self.sparsity, weights))
+            return SparseLoss(
+                subdomain, distance, ColumnGroups(self.sparsity / units.length, weights)
+            )
+        return SparseLoss(subdomain, distance, Exclusive(self.sparsity, weights))
 
-    def problem(self, blocks: Parts[Block], norm: Norm, columns: int) -> Problem:
+    def problem(self, blocks: Distributed[Block], norm: Norm, columns: int) -> Problem:
         kind = ColumnSparseProblem if self.penalty == "group" else SparseProblem
         return kind.of(blocks, norm, columns, self.curvature)

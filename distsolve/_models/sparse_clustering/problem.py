@@ -2,10 +2,10 @@
 
 from dataclasses import replace
 
-from distsolve._blocks.parts import Parts
 from distsolve._kernels.vectors import Doubles
 from distsolve._linalg.level import Level
 from distsolve._models.sparse_clustering.loss import SparseLoss
+from distsolve._parallel.objects import Distributed
 from distsolve._solvers.block import Block
 from distsolve._solvers.certificate import Certificate, Snapped, certify
 from distsolve._solvers.problem import Problem
@@ -36,7 +36,7 @@ class ColumnSparseProblem(SparseProblem):
     def prepare(self, sigma: float) -> None:
         self.blocks.queue(_set_totals, self.blocks.sum(_sizes, sigma))
 
-    def remainder_sums(self, level: Parts[Level]) -> Doubles | None:
+    def remainder_sums(self, level: Distributed[Level]) -> Doubles | None:
         return level.sum(Level.partial_sums)
 
 

@@ -53,16 +53,24 @@ def trimmed_admm(
     while steps < most_steps:
         pause(rho)
         admm.set_penalty(rho)
-        for _ in range(min(STEPS_AT_EACH, most_steps - steps)):
-            trimming.cut(n_cuts, _prox_sizes, rho)
-            admm.update_dual(1.0, 1.0)
-            steps, cg_steps = steps + 1, cg_steps + admm.update_primal()
+        count = min(STEPS_AT_EACH, most_steps - steps)
+        cg_steps += problem.executor.collective(_trimmed_admm, admm, trimming, n_cuts, rho, count)
+        steps += count
         before, (cut, kept) = cut, problem.blocks.sum(_squared_jumps)
         closed = kept * n_cuts <= SETTLED**2 * cut * problem.n_edges
         if (closed and abs(cut - before) <= SETTLED * cut) or (rising and rho >= last_rho):
             break
         rho *= GROWTH if rising else 1.0
     return steps, cg_steps
+
+
+def _trimmed_admm(admm: AdmmSteps, trimming: Trimming, n_cuts: int, rho: float, steps: int) -> int:
+    cg_steps = 0
+    for _ in range(steps):
+        trimming.cut(n_cuts, _prox_sizes, rho)
+        admm.update_dual(1.0, 1.0)
+        cg_steps += admm.update_primal()
+    return cg_steps
 
 
 def mean_degree(problem: Problem) -> float:

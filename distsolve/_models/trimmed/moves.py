@@ -7,10 +7,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from distsolve._blocks.parts import Parts
-from distsolve._blocks.site import Each
 from distsolve._kernels.vectors import Doubles
 from distsolve._models.trimmed.selection import Flags
+from distsolve._parallel.objects import Distributed
 from distsolve._solvers.block import Block
 from distsolve._solvers.certificate import Ints, Snapped, whole_clusters
 from graphs.partition.subgraph import Nodes
@@ -34,7 +33,7 @@ def cut_scores(block: Block) -> Doubles:
         return np.where(jumps > 0, jumps, -1 / np.einsum("ij,ij->i", block.z, block.z))
 
 
-def shift_borders(blocks: Parts[Block], within_limit: Callable[[], bool]) -> bool:
+def shift_borders(blocks: Distributed[Block], within_limit: Callable[[], bool]) -> bool:
     """Let nodes take a neighbour's model if it fits them better, and say whether any did.
 
     Moves go up and down by turns, so that two neighbours never trade places.
@@ -45,12 +44,12 @@ def shift_borders(blocks: Parts[Block], within_limit: Callable[[], bool]) -> boo
     return True
 
 
-def free_outliers(blocks: Parts[Block], within_limit: Callable[[], bool]) -> bool:
+def free_outliers(blocks: Distributed[Block], within_limit: Callable[[], bool]) -> bool:
     """Spend spare cuts on giving the nodes that fit worst their own best models."""
     return _shift(blocks, ALONE, within_limit)
 
 
-def close_cheapest(blocks: Parts[Block]) -> bool:
+def close_cheapest(blocks: Distributed[Block]) -> bool:
     """Restore the edges between the two clusters that Ward would merge, if there are two."""
     sizes = _cluster_sizes(blocks)
     least = min(blocks.run(_least_cost, sizes))
@@ -59,23 +58,25 @@ def close_cheapest(blocks: Parts[Block]) -> bool:
     return least < np.inf
 
 
-def absorb_small(blocks: Parts[Block], n_nodes: int) -> bool:
+def absorb_small(blocks: Distributed[Block], n_nodes: int) -> bool:
     """Move nodes from clusters below the mean size to the nearest adjacent one above it."""
     sizes = _cluster_sizes(blocks)
     return blocks.sum(_absorb, sizes, n_nodes / round(blocks.sum(_n_clusters, sizes))) > 0
 
 
-def _cluster_sizes(blocks: Parts[Block]) -> Parts[Doubles]:
+def _cluster_sizes(blocks: Distributed[Block]) -> Distributed[Doubles]:
     snapped = blocks.derive(Snapped)
-    blocks.executor.flush()
+    blocks.executor.end_round()
     borders = snapped.run(Snapped.border)
     totals = np.concatenate([border.masses for border in borders])
     if len(totals):
         wholes = whole_clusters(borders)
         totals = np.bincount(wholes, totals)[wholes]
     shares = np.split(totals, np.cumsum([len(border.clusters) for border in borders[:-1]]))
-    sizes = snapped.derive(_sizes, Each([b.clusters for b in borders]), Each(shares))
-    blocks.executor.flush()
+    sizes = snapped.derive(
+        _sizes, *map(blocks.executor.scatter, ([b.clusters for b in borders], shares))
+    )
+    blocks.executor.end_round()
     return sizes
 
 
@@ -104,11 +105,11 @@ def _n_clusters(block: Block, sizes: Doubles) -> float:
 def _absorb(block: Block, sizes: Doubles, mean: float) -> int:
     x, (movers, targets) = block.x, _uphill(block, is_open(block), (sizes >= mean).astype(float))
     x[:] = _best_models(x, movers, targets, np.linalg.norm(x[targets] - x[movers], axis=1))
-    block.site.share(block.graph.halo, x)
+    block.subdomain.exchange(block.graph.halo, x)
     return len(movers)
 
 
-def _shift(blocks: Parts[Block], direction: int, within_limit: Callable[[], bool]) -> bool:
+def _shift(blocks: Distributed[Block], direction: int, within_limit: Callable[[], bool]) -> bool:
     """While the moves open too many edges, drop those that gain less than the mean for each."""
     moves, price = blocks.derive(_Moves, direction), 0.0
     while True:
@@ -149,7 +150,7 @@ class _Moves:
         nodes = np.flatnonzero(gains[:n] > 0)
         free = np.full(len(nodes), np.inf)
         prices = np.divide(gains[nodes], extra[nodes], out=free, where=extra[nodes] > 0)
-        keep = block.site.keep
+        keep = block.subdomain.keep
         self._nodes, self._prices = keep(nodes), keep(prices)
         self._old, self._new = keep(x[nodes]), keep(tried[nodes])
 
@@ -165,17 +166,17 @@ class _Moves:
 
     def _place(self, models: Doubles) -> None:
         self._block.x[self._nodes] = models
-        self._block.site.share(self._block.graph.halo, self._block.x)
+        self._block.subdomain.exchange(self._block.graph.halo, self._block.x)
 
 
 def _sizes(snapped: Snapped, clusters: Ints, totals: Doubles) -> Doubles:
     """The size of each node's whole cluster."""
-    graph, site = snapped.block.graph, snapped.block.site
-    labels, sizes = snapped.labels[: graph.n_nodes], site.zeros(graph.n_rows)
+    graph, subdomain = snapped.block.graph, snapped.block.subdomain
+    labels, sizes = snapped.labels[: graph.n_nodes], subdomain.zeros(graph.n_rows)
     counts = np.bincount(labels).astype(float)
     counts[clusters] = totals
     sizes[: graph.n_nodes] = counts[labels]
-    site.share(graph.halo, sizes)
+    subdomain.exchange(graph.halo, sizes)
     return sizes
 
 

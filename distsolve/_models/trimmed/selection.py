@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from distsolve._blocks.parts import Parts
-from distsolve._blocks.site import Each
 from distsolve._kernels.vectors import Doubles
+from distsolve._parallel.objects import Distributed
 from distsolve._solvers.block import Block
 
 Counts = NDArray[np.int64]
@@ -28,13 +27,16 @@ DIGITS = [(word, shift) for word in (0, 1) for shift in (52, 40, 28, 16, 4, 0)]
 class Trimming:
     """Sets the blocks' weights to 0 on the edges that are cut, and to 1 on the rest."""
 
-    def __init__(self, blocks: Parts[Block]) -> None:
+    def __init__(self, blocks: Distributed[Block]) -> None:
         self._parts = blocks.derive(_Ranking)
-        blocks.executor.flush()
+        blocks.executor.end_round()
         self._parts.queue(_Ranking.name_edges)
 
     def cut(self, count: int, score: Callable[..., Doubles], *args: Any) -> int:
         """Cut the `count` edges of greatest ``score(block, *args)``. Returns how many are new."""
+        return self._parts.executor.collective(self._select, count, score, *args)
+
+    def _select(self, count: int, score: Callable[..., Doubles], *args: Any) -> int:
         parts = self._parts
         parts.queue(_Ranking.begin, score, *args)
         for word, shift in DIGITS:
@@ -45,13 +47,7 @@ class Trimming:
             parts.queue(_Ranking.narrow, word, shift, digit)
             if count == 0 or count >= counts[digit]:
                 break
-        changes, sent = zip(*parts.run(_Ranking.decide, count > 0), strict=True)
-        inboxes: list[dict[int, Flags]] = [{} for _ in sent]
-        for source, outbox in enumerate(sent):
-            for destination, flags in outbox.items():
-                inboxes[destination][source] = flags
-        parts.queue(_Ranking.follow, Each(inboxes))
-        return sum(changes)
+        return parts.sum(_Ranking.decide, count > 0)
 
     def count(self, test: Callable[[Block], Flags]) -> int:
         """The number of edges that pass."""
@@ -62,27 +58,27 @@ class _Ranking:
     """A block's keys, and those of its edges whose digits so far are the K-th greatest key's."""
 
     def __init__(self, block: Block) -> None:
-        self._block, graph, site = block, block.graph, block.site
-        self._rows = site.zeros(graph.n_rows, np.uint64)
+        self._block, graph, subdomain = block, block.graph, block.subdomain
+        self._rows = subdomain.zeros(graph.n_rows, np.uint64)
         rows, nodes = block.numbering
         self._rows[nodes] = rows
-        site.share(graph.halo, self._rows)
-        self._keys = site.zeros((2, graph.n_edges), np.uint64)
-        self._owned, self._tied, self._chosen = site.zeros((3, graph.n_edges), bool)
+        subdomain.exchange(graph.halo, self._rows)
+        self._keys = subdomain.zeros((2, graph.n_edges), np.uint64)
+        self._owned, self._tied, self._chosen = subdomain.zeros((3, graph.n_edges), bool)
 
     def name_edges(self) -> None:
-        graph, site = self._block.graph, self._block.site
+        graph, subdomain = self._block.graph, self._block.subdomain
         ends = self._rows[graph.tails], self._rows[graph.heads]
         self._keys[1] = ~(np.minimum(*ends) << np.uint64(32) | np.maximum(*ends))
         self._owned.fill(True)
         # The edges shared with each other block, in an order that both know.
         self._shared, heads = {}, graph.heads[graph.n_interior :]
-        for other, ghosts in graph.halo.ghosts.items():
+        for other, _, ghosts in graph.halo.links():
             edges = graph.n_interior + np.flatnonzero(
                 (ghosts.start <= heads) & (heads < ghosts.stop)
             )
-            self._shared[other] = site.keep(edges[np.argsort(self._keys[1, edges])])
-            self._owned[edges] = site.number < other
+            self._shared[other] = subdomain.keep(edges[np.argsort(self._keys[1, edges])])
+            self._owned[edges] = subdomain.number < other
 
     def begin(self, score: Callable[..., Doubles], *args: Any) -> None:
         bits = (score(self._block, *args) + 0.0).view(np.int64)
@@ -97,16 +93,17 @@ class _Ranking:
         digits, tied = self._digits(word, shift), np.flatnonzero(self._tied)
         self._chosen[tied], self._tied[tied] = digits > digit, digits == digit
 
-    def decide(self, with_tied: bool) -> tuple[int, dict[int, Flags]]:
+    def decide(self, with_tied: bool) -> int:
+        """Set the weights, and count the new cuts. Other blocks' decisions come next round."""
         block, chosen = self._block, self._chosen | (self._tied & with_tied)
         new = int(np.count_nonzero(chosen & (block.weights > 0)))
         block.weights[:] = ~chosen
-        later = (other for other in self._shared if other > block.site.number)
-        return new, {other: chosen[self._shared[other]] for other in later}
-
-    def follow(self, decisions: dict[int, Flags]) -> None:
-        for other, chosen in decisions.items():
-            self._block.weights[self._shared[other]] = ~chosen
+        for other, edges in self._shared.items():
+            if other > block.subdomain.number:
+                block.subdomain.send(other, ~chosen[edges])
+            else:
+                block.subdomain.expect(other, block.weights, edges)
+        return new
 
     def passing(self, test: Callable[[Block], Flags]) -> int:
         return int(np.count_nonzero(test(self._block) & self._owned))

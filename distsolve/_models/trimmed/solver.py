@@ -9,6 +9,7 @@ recovery condition and non-convex extension" (2024). The moves are ours.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 from distsolve._models.clustering.model import ClusteringProblem
 from distsolve._models.trimmed.admm import mean_degree, trimmed_admm
@@ -102,6 +103,8 @@ class _Search:
         # The best objective, and what a move from the local point must get below.
         self._least = self._goal = math.inf
         self._steps = self._cg_steps = 0
+        self._collective = problem.executor.collective
+        self._within_limit = partial(_within_limit, self._trimming, settings.n_cuts)
         self.has_choice = 0 < settings.n_cuts < self._trimming.count(_every)
 
     def run_admm(self, start: str, following: str, rho: float) -> None:
@@ -168,7 +171,7 @@ class _Search:
     def _shift(self, found: Certificate | None = None) -> Certificate | None:
         """Move the borders and refit by turns. `found` is of the point to start from, if new."""
         for _ in range(MOST_REFITS):
-            if not shift_borders(self._blocks, self._within_limit):
+            if not self._collective(shift_borders, self._blocks, self._within_limit):
                 break
             self.select()
             found = self._refit()
@@ -177,7 +180,7 @@ class _Search:
 
     def _exchange(self) -> Certificate | None:
         """Merge two clusters, and spend their cuts again."""
-        if not close_cheapest(self._blocks):
+        if not self._collective(close_cheapest, self._blocks):
             return None
         self._fit()
         self.select()
@@ -185,7 +188,10 @@ class _Search:
 
     def _consolidate(self) -> Certificate | None:
         """On a dense graph, stray nodes use up the cuts that a border needs to move."""
-        if not (absorb_small(self._blocks, self._problem.n_nodes) and self._within_limit()):
+        if not (
+            self._collective(absorb_small, self._blocks, self._problem.n_nodes)
+            and self._within_limit()
+        ):
             return None
         self.select()
         return self._shift(self._refit())
@@ -193,13 +199,10 @@ class _Search:
     def _split(self) -> Certificate | None:
         """Where no single edge divides a cluster, spare cuts can still start new ones."""
         spare = self._trimming.count(is_open) < self._settings.n_cuts
-        if not (spare and free_outliers(self._blocks, self._within_limit)):
+        if not (spare and self._collective(free_outliers, self._blocks, self._within_limit)):
             return None
         self.select()
         return self._shift(self._refit())
-
-    def _within_limit(self) -> bool:
-        return self._trimming.count(is_open) <= self._settings.n_cuts
 
     def _solve_convex(self) -> None:
         self._blocks.queue(_uncut)
@@ -219,7 +222,7 @@ class _Search:
             return self._fit()
         self._blocks.queue(_drop_dual, self._gamma)
         self._blocks.queue(_pool)
-        found = self._problem.certify()
+        found = self._collective(self._problem.certify)
         found.snapped.queue(Snapped.adopt)
         return found
 
@@ -263,7 +266,7 @@ class _Copy:
 
     def __init__(self, block: Block) -> None:
         self._block, arrays = block, {name: getattr(block, name) for name in self.NAMES}
-        self._arrays = {name: block.site.zeros(a.shape, a.dtype) for name, a in arrays.items()}
+        self._arrays = {name: block.subdomain.zeros(a.shape, a.dtype) for name, a in arrays.items()}
         self.save()
 
     def save(self) -> None:
@@ -278,6 +281,10 @@ class _Copy:
         for name, array in self._arrays.items():
             self._arrays[name] = getattr(self._block, name)
             setattr(self._block, name, array)
+
+
+def _within_limit(trimming: Trimming, n_cuts: int) -> bool:
+    return trimming.count(is_open) <= n_cuts
 
 
 def _every(block: Block) -> Flags:

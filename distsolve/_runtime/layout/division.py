@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from distsolve._blocks.team import Team
 from distsolve._kernels.vectors import Doubles
 from distsolve._runtime.layout.memory import Footprint
 from graphs.graph import Graph
 from graphs.partition.bisection import bisect, locate, metis_owners
 from graphs.partition.blocks import Ints, Owners, Partition
 from storage.arrays.runs import edge_runs, point_runs
+from storage.machine.threads import ThreadPool
 from storage.tables.points import Points
 
 # This many points for each block place the cuts to within about 3 % of a block.
@@ -23,7 +23,7 @@ POOR_CUT = 0.15
 LEAST_METIS_NODES = 100
 
 
-def survey(points: Points, count: int, team: Team) -> tuple[Doubles, Doubles]:
+def survey(points: Points, count: int, pool: ThreadPool) -> tuple[Doubles, Doubles]:
     """Check every row, and return their box and a sample that is enough for `count` blocks."""
     n, d = points.shape
     stride = max(n // min(SAMPLE_PER_BLOCK * count, MOST_SAMPLE_VALUES // d), 1)
@@ -35,7 +35,7 @@ def survey(points: Points, count: int, team: Team) -> tuple[Doubles, Doubles]:
         columns = np.ascontiguousarray(rows.T)
         return columns.min(axis=1), columns.max(axis=1), rows[picked]
 
-    lows, highs, samples = zip(*team.map(look, point_runs(points)), strict=True)
+    lows, highs, samples = zip(*pool.map(look, point_runs(points)), strict=True)
     return np.stack([np.min(lows, axis=0), np.max(highs, axis=0)]), np.concatenate(samples)
 
 
@@ -48,9 +48,9 @@ class Division:
     cut: Ints
 
     @classmethod
-    def of(cls, owners: Owners, count: int, graph: Graph, team: Team) -> "Division":
+    def of(cls, owners: Owners, count: int, graph: Graph, pool: ThreadPool) -> "Division":
         partition = Partition.of(owners, count)
-        tallies = team.map(lambda run: partition.tally(graph.edges[run]), edge_runs(graph))
+        tallies = pool.map(lambda run: partition.tally(graph.edges[run]), edge_runs(graph))
         return cls(partition, *np.sum(tallies, axis=0).T)
 
     @property
@@ -67,15 +67,15 @@ class Division:
 
 
 def divide(
-    points: Points, graph: Graph, sample: Doubles, count: int, team: Team, metis: bool
+    points: Points, graph: Graph, sample: Doubles, count: int, pool: ThreadPool, metis: bool
 ) -> Division:
     """Cut space into blocks. If that does badly and `metis` allows, see if METIS does better."""
     planes = bisect(sample, count)
-    owners = np.concatenate(team.map(lambda run: locate(planes, points[run]), point_runs(points)))
-    division = Division.of(owners, count, graph, team)
+    owners = np.concatenate(pool.map(lambda run: locate(planes, points[run]), point_runs(points)))
+    division = Division.of(owners, count, graph, pool)
     if not metis or division.flaw <= POOR_CUT or graph.n_nodes < LEAST_METIS_NODES * count:
         return division
     other = Division.of(
-        metis_owners(np.asarray(graph.edges), graph.n_nodes, count), count, graph, team
+        metis_owners(np.asarray(graph.edges), graph.n_nodes, count), count, graph, pool
     )
     return other if other.flaw < division.flaw else division

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from distsolve._blocks.parts import Parts
-from distsolve._blocks.site import Each, Site
 from distsolve._kernels import edges, rows
 from distsolve._kernels.vectors import Doubles
+from distsolve._parallel.objects import Distributed
+from distsolve._parallel.subdomain import Subdomain
 from distsolve._results.result import KKTResiduals
 from distsolve._runtime.inputs import Iterate
 from distsolve._runtime.layout.loading import Layout
@@ -26,15 +26,15 @@ from storage.arrays.scratch import Scratch
 from storage.machine.jit import kernel
 
 
-def gather_labels(layout: Layout, snapped: Parts[Snapped]) -> tuple[Ints, Ints]:
+def gather_labels(layout: Layout, snapped: Distributed[Snapped]) -> tuple[Ints, Ints]:
     """Each row's label, by first appearance, and the first row of each label.
 
     Points are one cluster exactly when their centroids are identical, even with no edge between.
     Blocks send 128-bit hashes of their clusters' centres, so that the driver need not hold those.
     """
-    layout.residents.executor.sites.run(Site.evict)
-    pieces, prints = zip(*layout.residents.run(_pieces, snapped), strict=True)
-    layout.residents.executor.sites.run(Site.evict)
+    layout.residents.executor.subdomains.run(Subdomain.evict)
+    pieces, prints = zip(*layout.residents.fetch(_pieces, snapped), strict=True)
+    layout.residents.executor.subdomains.run(Subdomain.evict)
     offsets = np.cumsum([0, *map(len, prints)], dtype=np.int32)
     piece_at = np.concatenate([part + start for part, start in zip(pieces, offsets, strict=False)])
     hashes = [np.concatenate(prints)]
@@ -58,12 +58,12 @@ def label_by_hash(held: list[NDArray[np.uint64]], places: Labels | slice) -> tup
     return _by_first_appearance(cluster_of[places], len(cluster_of))
 
 
-def gather_centroids(layout: Layout, source: Parts[Any]) -> Any:
+def gather_centroids(layout: Layout, source: Distributed[Any]) -> Any:
     """The x of the blocks themselves, or of their snapped points."""
     return _gather(layout, len(layout.partition.owners), _centroids, source)
 
 
-def gather_centres(layout: Layout, snapped: Parts[Snapped], first_rows: Ints) -> Any:
+def gather_centres(layout: Layout, snapped: Distributed[Snapped], first_rows: Ints) -> Any:
     """Each label's centre."""
     partition = layout.partition
     owners, positions = partition.owners[first_rows], partition.positions[first_rows]
@@ -71,7 +71,9 @@ def gather_centres(layout: Layout, snapped: Parts[Snapped], first_rows: Ints) ->
     wanted = [
         (own, positions[own] - start) for own, start in zip(labels, partition.bounds, strict=False)
     ]
-    return _gather(layout, len(first_rows), _centres, snapped, Each(wanted))
+    return _gather(
+        layout, len(first_rows), _centres, snapped, layout.problem.executor.scatter(wanted)
+    )
 
 
 def gather_dual(layout: Layout) -> Any:
@@ -82,7 +84,7 @@ def gather_iterate(layout: Layout, gamma: float) -> Iterate:
     return Iterate(gamma, gather_centroids(layout, layout.problem.blocks), gather_dual(layout))
 
 
-def kkt_residuals(layout: Layout, snapped: Parts[Snapped]) -> KKTResiduals:
+def kkt_residuals(layout: Layout, snapped: Distributed[Snapped]) -> KKTResiduals:
     """The paper's η_P, η_D and η at the snapped point, taking U = prox(BX + Z)."""
     *squares, outside = snapped.sum(_kkt_terms, layout.units.mass)
     data, gradient, size, primal, prox = (layout.units.length * math.sqrt(s) for s in squares)
@@ -102,7 +104,7 @@ def _gather(layout: Layout, length: int, export: Callable[..., Share], *args: An
     shape = length, layout.problem.columns
     small = 8 * math.prod(shape) < layout.small_bytes
     scratch = Scratch() if small else layout.scratch.subfolder()
-    array = ScatteredRows(layout.residents.run(export, scratch, *args), shape, scratch)
+    array = ScatteredRows(layout.residents.fetch(export, scratch, *args), shape, scratch)
     return array if scratch.folder else np.asarray(array)
 
 

@@ -8,12 +8,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from distsolve._blocks import ledger
-from distsolve._blocks.parts import Executor, Parts
-from distsolve._blocks.team import Team
-from distsolve._blocks.threads import ThreadExecutor
 from distsolve._kernels.penalties import NORMS
 from distsolve._kernels.vectors import Doubles
+from distsolve._parallel import timings
+from distsolve._parallel.objects import Distributed, Executor
+from distsolve._parallel.rank import Rank
 from distsolve._results.path import EAGER_BYTES
 from distsolve._runtime.inputs import Inputs, Iterate
 from distsolve._runtime.layout.division import Division, divide, survey
@@ -29,6 +28,7 @@ from storage.arrays.scratch import Scratch, new_scratch, shared_scratch, workers
 from storage.errors import InputError
 from storage.machine.budget import COMPILER_BYTES, refusal, spare_bytes, trim_heap
 from storage.machine.cores import allowed_cores
+from storage.machine.threads import ThreadPool
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -51,7 +51,7 @@ class Layout:
     """
 
     problem: Problem
-    residents: Parts[Resident]
+    residents: Distributed[Resident]
     partition: Partition
     units: Units
     n_edges: int
@@ -65,7 +65,7 @@ def load(
 ) -> Iterator[Layout]:
     """Hold the blocks while the context lasts: on workers with the given `threads`, or here."""
     with ExitStack() as stack:
-        with ledger.transferring():
+        with timings.transferring():
             layout = _load(inputs, options, threads, start, stack)
         yield layout
 
@@ -94,34 +94,35 @@ def _load(
         count = max(count, budget.fewest_blocks(footprint, n, m, max(threads.values())))
 
     scratch = _exchange(inputs, options, budget is not None, paged)
-    team_size = budget.driver_threads(cores) if budget else cores
+    pool_size = budget.driver_threads(cores) if budget else cores
     with ExitStack() as on_failure, ExitStack() as meanwhile:
         on_failure.callback(scratch.close)
-        team = meanwhile.enter_context(closing(Team(min(team_size, count))))
+        pool = meanwhile.enter_context(closing(ThreadPool(min(pool_size, count))))
         incoming = meanwhile.enter_context(closing(scratch.subfolder()))
-        box, sample = survey(points, count, team)
+        box, sample = survey(points, count, pool)
         mean_mass = 1.0 if inputs.masses is None else float(inputs.masses.mean())
         units = model.units(box, mean_mass, inputs.samples)
         paging = None
         if budget and paged:
             division, paging = _fit(
-                inputs, footprint, sample, count, threads, team, budget, options
+                inputs, footprint, sample, count, threads, pool, budget, options
             )
         else:
             metis = budget is None or budget.fits_metis(m)
-            division = divide(points, graph, sample, count, team, metis)
+            division = divide(points, graph, sample, count, pool, metis)
         partition, norm = division.partition, NORMS[options.norm]
-        executor = stack.enter_context(_executor(client, threads, partition.count, paging))
-        each = deliveries(inputs, start, partition, incoming, team)
+        executor = stack.enter_context(_executor(options, threads, partition.count, paging))
+        each = deliveries(inputs, start, partition, incoming, pool)
         if budget or client:
             trim_heap()
-        residents = executor.sites.derive(Resident, each, partition.bounds, units, norm, model)
+        residents = executor.subdomains.derive(
+            Resident, executor.scatter(each), partition.bounds, units, norm, model
+        )
         del each
-        problem = model.problem(blocks_of(residents), norm, d)
+        problem = executor.collective(model.problem, blocks_of(residents), norm, d)
         if start:
             residents.run(Resident.restore, start.gamma / units.gamma)
         on_failure.pop_all()
-    executor.accounted = True
     small = min(EAGER_BYTES, options.limit // SMALL_IN_LIMIT) if options.limit else EAGER_BYTES
     return Layout(problem, residents, partition, units, m, scratch, small)
 
@@ -133,7 +134,7 @@ def _resources(
     if client is None:
         measured = {HERE: _measure(limit)}
     else:
-        from distsolve._blocks.cluster import reaching
+        from storage.machine.workers import reaching
 
         with reaching("a worker"):
             measured = client.run(_measure, limit, workers=list(threads))
@@ -171,7 +172,7 @@ def _fit(
     sample: Doubles,
     count: int,
     threads: dict[str, int],
-    team: Team,
+    pool: ThreadPool,
     budget: MemoryBudget,
     options: Options,
 ) -> tuple[Division, Paging]:
@@ -185,7 +186,7 @@ def _fit(
     metis = budget.fits_metis(len(graph.edges))
     for _ in range(MOST_DIVISIONS):
         count = min(math.ceil(count / total) * total, MOST_BLOCKS)
-        division = divide(points, graph, sample, count, team, metis)
+        division = divide(points, graph, sample, count, pool, metis)
         largest = float(division.working_bytes(footprint).max())
         excess = largest / budget.block_bytes(each)
         if excess <= 1:
@@ -197,10 +198,10 @@ def _fit(
 
 
 def _executor(
-    client: "Client | None", threads: dict[str, int], count: int, paging: Paging | None
+    options: Options, threads: dict[str, int], count: int, paging: Paging | None
 ) -> Executor:
-    if client is None:
-        return ThreadExecutor(count, threads[HERE], paging)
-    from distsolve._blocks.cluster import ClusterExecutor
+    if options.client is None:
+        return Rank([0, count], threads[HERE], paging)
+    from distsolve._parallel.cluster import Cluster
 
-    return ClusterExecutor(client, threads, count, paging)
+    return Cluster(options.client, threads, count, paging, options.checkpoint_every)

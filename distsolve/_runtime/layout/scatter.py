@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from distsolve._blocks.parts import Parts
-from distsolve._blocks.site import Each, Site
-from distsolve._blocks.team import Team
 from distsolve._kernels import rows
 from distsolve._kernels.penalties import Norm
 from distsolve._kernels.vectors import Doubles
+from distsolve._parallel.objects import Distributed
+from distsolve._parallel.subdomain import Subdomain
 from distsolve._runtime.inputs import Inputs, Iterate
 from distsolve._solvers.block import Block
 from distsolve._solvers.model import BlockData, Model
@@ -18,6 +17,7 @@ from distsolve._solvers.units import Units
 from graphs.partition.blocks import Ints, Partition, build_subgraph, by_block
 from storage.arrays.runs import RUN_VALUES, edge_runs, runs
 from storage.arrays.scratch import Piece, Scratch, read_pieces
+from storage.machine.threads import ThreadPool
 
 
 @dataclass(frozen=True)
@@ -42,16 +42,22 @@ class Resident:
     """
 
     def __init__(
-        self, site: Site, delivery: Delivery, bounds: Ints, units: Units, norm: Norm, model: Model
+        self,
+        subdomain: Subdomain,
+        delivery: Delivery,
+        bounds: Ints,
+        units: Units,
+        norm: Norm,
+        model: Model,
     ) -> None:
-        records, keep = read_pieces(delivery.edges), site.keep
-        graph, placement = build_subgraph(records, bounds, site.number)
+        records, keep = read_pieces(delivery.edges), subdomain.keep
+        graph, placement = build_subgraph(records, bounds, subdomain.number)
         graph, placement = keep(graph), keep(placement)
         self.units, self.rows, self.nodes = units, keep(read_pieces(delivery.rows)), placement.nodes
         weights = np.bincount(placement.edges, records["weight"], graph.n_edges).astype(float)
 
         # The block of its tail reports an edge. Repeats share their dual in proportion to weight.
-        reported = records["tail"] - np.uint32(bounds[site.number]) < graph.n_nodes
+        reported = records["tail"] - np.uint32(bounds[subdomain.number]) < graph.n_nodes
         self.edge_numbers = keep(records["number"][reported])
         self.edges = keep(placement.edges[reported])
         self.shares = keep((placement.signs * records["weight"])[reported] / weights[self.edges])
@@ -60,9 +66,9 @@ class Resident:
             weights.fill(1.0)
 
         data = self._data(delivery)
-        loss = model.loss(site, data, units)
+        loss = model.loss(subdomain, data, units)
         del data
-        self.block = Block(site, graph, keep(weights), loss, norm, units.origin / units.length)
+        self.block = Block(subdomain, graph, keep(weights), loss, norm, units.origin / units.length)
         self.block.numbering = self.rows, self.nodes
         self._saved = (delivery.centroids, delivery.dual, placement) if delivery.dual else None
 
@@ -71,7 +77,7 @@ class Resident:
         assert self._saved is not None
         block, (centroids, dual, placement), self._saved = self.block, self._saved, None
         self._place(centroids, block.x[: block.graph.n_nodes])
-        block.site.share(block.graph.halo, block.x)
+        block.subdomain.exchange(block.graph.halo, block.x)
         block.gamma, start = gamma, 0
         for piece in dual:
             run = slice(start, start := start + len(piece))
@@ -112,8 +118,8 @@ def deliveries(
     start: Iterate | None,
     partition: Partition,
     scratch: Scratch,
-    team: Team,
-) -> Each:
+    pool: ThreadPool,
+) -> list[Delivery]:
     """Sort everything by block into the scratch, from which each block reads its own."""
     points, graph, samples = inputs.points, inputs.graph, inputs.samples
 
@@ -145,16 +151,16 @@ def deliveries(
 
     each = [Delivery() for _ in range(partition.count)]
     n, d = inputs.shape
-    batches = team.map(send_points, runs(n, RUN_VALUES // max(d, points.shape[1])))
-    batches += team.map(send_edges, edge_runs(graph, d if start else 1))
+    batches = pool.map(send_points, runs(n, RUN_VALUES // max(d, points.shape[1])))
+    batches += pool.map(send_edges, edge_runs(graph, d if start else 1))
     if samples:
-        batches += team.map(send_samples, runs(samples.shape[0], RUN_VALUES // samples.shape[1]))
+        batches += pool.map(send_samples, runs(samples.shape[0], RUN_VALUES // samples.shape[1]))
     for sent in batches:
         for name, pieces in sent.items():
             for delivery, piece in zip(each, pieces, strict=True):
                 getattr(delivery, name).append(piece)
-    return Each(each)
+    return each
 
 
-def blocks_of(residents: Parts[Resident]) -> Parts[Block]:
+def blocks_of(residents: Distributed[Resident]) -> Distributed[Block]:
     return residents.derive(getattr, "block")

@@ -1,7 +1,6 @@
 import json
 import os
 import shutil
-import ssl
 import subprocess
 import sys
 import threading
@@ -16,9 +15,9 @@ from threadpoolctl import threadpool_info
 
 import distsolve
 from distsolve import InputError, knn_graph, solve
-from distsolve._blocks import channel
 from distsolve._cli import workers
 from distsolve._cli.progress import Progress
+from distsolve._parallel.comms import OPERATION
 from graphs.datasets import shells
 
 LOOPBACK = {
@@ -35,17 +34,19 @@ def problem():
     return points, knn_graph(points, phi=0.5)
 
 
-@pytest.fixture
-def ciphers(monkeypatch):
-    """The cipher of each of the driver's own connections to a worker, or None for plain TCP."""
-    found, original = [], channel.Channel.__init__
+def ciphers_in_a_solve(problem, client, verify):
+    """The cipher of each connection on which a worker receives halos, or None for plain TCP."""
+    found = {}
 
-    def note(self, link, *args):
-        found.append(link.cipher() if isinstance(link, ssl.SSLSocket) else None)
-        original(self, link, *args)
+    def ciphers(dask_worker):
+        comms = [comm for comm, name in dask_worker._comms.items() if name == OPERATION]
+        return [comm.extra_info.get("cipher") for comm in comms]
 
-    monkeypatch.setattr(channel.Channel, "__init__", note)
-    return found
+    verify(
+        problem[0],
+        solve(*problem, 1, client=client, callback=lambda _: found.update(client.run(ciphers))),
+    )
+    return [cipher for each in found.values() for cipher in each]
 
 
 def from_file(path):
@@ -53,16 +54,16 @@ def from_file(path):
     return workers.dask_client(flags, Progress())
 
 
-def test_a_tls_cluster_has_tls_channels(problem, ciphers, verify):
+def test_a_tls_cluster_sends_its_halos_by_tls(problem, verify):
     options = {"n_workers": 2, "threads_per_worker": 2, "security": Security.temporary()}
     with LocalCluster(**options, **LOOPBACK) as tls, Client(tls, set_as_default=False) as client:
-        verify(problem[0], solve(*problem, 1, client=client))
+        ciphers = ciphers_in_a_solve(problem, client, verify)
     assert len(ciphers) == 2
     assert all(ciphers)
 
 
 @pytest.mark.parametrize("setting", [{"require-encryption": True}, {"default-scheme": "tls"}])
-def test_tls_from_dask_configuration(setting, problem, ciphers, verify, tmp_path):
+def test_tls_from_dask_configuration(setting, problem, verify, tmp_path):
     security = Security.temporary()
     (tmp_path / "cert.pem").write_text(security.tls_ca_file)
     (tmp_path / "key.pem").write_text(security.tls_client_key)
@@ -71,12 +72,12 @@ def test_tls_from_dask_configuration(setting, problem, ciphers, verify, tmp_path
         key: str(tmp_path / name) for key, name in {**files, "tls.ca-file": "cert.pem"}.items()
     }
     config = {f"distributed.comm.{key}": value for key, value in (files | setting).items()}
-    with dask.config.set(config), workers.local_client(1) as local:
+    with dask.config.set(config), workers.local_client(2) as local:
         assert local.scheduler.address.startswith("tls://127.0.0.1:")
         local.write_scheduler_file(tmp_path / "scheduler.json")
         with from_file(tmp_path / "scheduler.json") as client:
-            verify(problem[0], solve(*problem, 1, client=client))
-    assert len(ciphers) == 1
+            ciphers = ciphers_in_a_solve(problem, client, verify)
+    assert len(ciphers) == 2
     assert all(ciphers)
 
 
@@ -97,7 +98,7 @@ def test_waiting_ends(tmp_path, monkeypatch):
     brief = dask.config.set({"distributed.comm.timeouts.connect": "0.2s"})
     with brief, pytest.raises(InputError, match="does not exist after 0.2 s"), from_file(path):
         pass
-    monkeypatch.setattr("distsolve._blocks.cluster.WORKER_WAIT_SECONDS", 0.2)
+    monkeypatch.setattr("storage.machine.workers.WORKER_WAIT_SECONDS", 0.2)
     with LocalCluster(n_workers=0, **LOOPBACK) as cluster:
         path.write_text(json.dumps({"address": cluster.scheduler_address}))
         with pytest.raises(InputError, match="no worker joined"), from_file(path):

@@ -28,7 +28,7 @@ def edge_matrices(low, high, order, stiffness):
 def rows_of(block):
     rows = np.zeros(block.graph.n_rows, int)
     rows[block.numbering[1]] = block.numbering[0]
-    block.site.share(block.graph.halo, rows)
+    block.subdomain.exchange(block.graph.halo, rows)
     return rows
 
 
@@ -52,15 +52,15 @@ def laplacian(n_blocks, order):
     with load(inputs, options, None, None) as layout:
         blocks = layout.problem.blocks
         rows = blocks.derive(rows_of)
-        level = blocks.derive(lambda block: Level(block.site, block.graph, 2, order))
-        blocks.executor.flush()
+        level = blocks.derive(lambda block: Level(block.subdomain, block.graph, 2, order))
+        blocks.executor.end_round()
 
         def solve(stiffness):
             blocks.queue(fill, rows, level, stiffness, b)
             if multigrids:
                 multigrids[0].refresh()
             else:
-                multigrids.append(Multigrid.of(level, N, len(low)))
+                multigrids.append(Multigrid(level, N, len(low)))
             steps, slope = solve_system(blocks, multigrids[0], 1e-4)
             x = np.full((N, 2), np.nan)
             for own, values in rows.run(lambda rows, level: (rows, level.x[:-1]), level):

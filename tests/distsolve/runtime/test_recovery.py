@@ -61,7 +61,7 @@ def test_workers_that_keep_dying_end_the_job(problem, doomed, monkeypatch):
 def test_with_no_worker_left_the_job_stops_and_can_resume(
     problem, doomed, tmp_path, monkeypatch, verify
 ):
-    monkeypatch.setattr("distsolve._blocks.cluster.WORKER_WAIT_SECONDS", 1)
+    monkeypatch.setattr("storage.machine.workers.WORKER_WAIT_SECONDS", 1)
 
     def retire_all(line):
         if line.stage == "ssnal":

@@ -21,7 +21,7 @@ SETTINGS = {"settings": Settings(1, "data"), "edges_per_node": 1.0}
 def pairs(block):
     rows = np.zeros(block.graph.n_rows, int)
     rows[block.numbering[1]] = block.numbering[0]
-    block.site.share(block.graph.halo, rows)
+    block.subdomain.exchange(block.graph.halo, rows)
     return rows
 
 

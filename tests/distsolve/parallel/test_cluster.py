@@ -1,11 +1,11 @@
-from collections import Counter
+import pickle
 
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 
 from distsolve import knn_graph, solve, solve_path
-from distsolve._blocks import channel
+from distsolve._parallel import cluster
 from graphs.datasets import shells
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
@@ -38,34 +38,26 @@ def test_a_path_on_workers(problem, client, verify):
         verify(problem[0], result)
 
 
-def test_each_worker_holds_its_own_block_read_from_zarr(client, monkeypatch, tmp_path):
+def test_the_driver_sends_only_commands_while_the_workers_iterate(client, monkeypatch, tmp_path):
     points, _ = shells(40_000)
-    graph, moved, transfer = knn_graph(points), Counter(), channel.Channel._transfer
+    graph, sizes, submit, lines = knn_graph(points), [], cluster.Cluster._submit, []
 
-    def counted(link, move, data):
-        moved[link] += len(data)
-        return transfer(link, move, data)
+    def counted(self, name, number, work, *args):
+        sizes.append(len(pickle.dumps(work)))
+        return submit(self, name, number, work, *args)
 
     def note(line):
-        before_gathering.extend(moved.values())
+        lines.append((line.cg_steps, len(sizes)))
 
-    before_gathering = []
-    monkeypatch.setattr(channel.Channel, "_transfer", counted)
-    solve(points, graph, 50, method="ama", tol=1e9, client=client, scratch=tmp_path, callback=note)
-    # Loading and 50 steps together move less than the edges and one dual would, and evenly.
-    assert len(before_gathering) == 2
-    assert sum(before_gathering) < 8 * points.nbytes
-    assert max(before_gathering) < 1.5 * min(before_gathering)
+    monkeypatch.setattr(cluster.Cluster, "_submit", counted)
+    monkeypatch.setattr(cluster, "SLICE_SECONDS", 1e9)
+    solve(points, graph, 5, client=client, scratch=tmp_path, callback=note)
+    cg_steps, tasks = np.array(lines).T
+    # An outer iteration is one task for Newton's method, and one for the certificate.
+    assert cg_steps.sum() > 5 * len(lines)
+    assert np.diff(tasks).max() == 2
+    assert max(sizes) < points.nbytes / 50
     assert not list(tmp_path.iterdir())
-
-
-def test_a_firewall_only_slows_the_solve(problem, client, monkeypatch, verify):
-    def refuse(*args):
-        raise ConnectionRefusedError("refused")
-
-    monkeypatch.setattr(channel, "connect", refuse)
-    with pytest.warns(RuntimeWarning, match="through the scheduler"):
-        verify(problem[0], solve(*problem, 50, client=client, n_blocks=3))
 
 
 def test_workers_in_this_process(problem, verify):
@@ -76,7 +68,7 @@ def test_workers_in_this_process(problem, verify):
         "protocol": "tcp",
         **LOOPBACK,
     }
-    with LocalCluster(**options) as cluster, Client(cluster, set_as_default=False) as client:
+    with LocalCluster(**options) as local, Client(local, set_as_default=False) as client:
         verify(problem[0], solve(*problem, 50, client=client))
 
 

@@ -9,7 +9,7 @@ Item = TypeVar("Item")
 Value = TypeVar("Value")
 
 
-class Team:
+class ThreadPool:
     """Threads that work through a list together with their caller.
 
     A solve takes thousands of rounds, and one through `ThreadPoolExecutor` costs several times
@@ -17,6 +17,7 @@ class Team:
     """
 
     def __init__(self, size: int) -> None:
+        self.size = max(size, 1)
         self._jobs: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
         self._threads = [
             threading.Thread(target=self._serve, name="distsolve", daemon=True)
@@ -30,10 +31,17 @@ class Team:
             job()
             del job
 
-    def map(self, function: Callable[[Item], Value], items: Iterable[Item]) -> list[Value]:
-        if not self._threads:
-            return [function(item) for item in items]
+    def map(
+        self,
+        function: Callable[[Item], Value],
+        items: Iterable[Item],
+        abandon: Callable[[], None] = lambda: None,
+    ) -> list[Value]:
+        """After an error no new item starts, and `abandon` is called to end those that have."""
         waiting = list(enumerate(items))
+        helpers = min(len(self._threads), len(waiting) - 1)
+        if helpers < 1:
+            return [function(item) for _, item in waiting]
         results: list[Any] = [None] * len(waiting)
         pending: Iterator[tuple[int, Item]] = iter(waiting)
         outcomes: SimpleQueue[BaseException | None] = SimpleQueue()
@@ -45,12 +53,19 @@ class Team:
                 outcomes.put(None)
             except BaseException as error:
                 waiting.clear()
+                abandon()
                 outcomes.put(error)
 
-        for _ in self._threads:
-            self._jobs.put(work)
-        work()
-        for error in [outcomes.get() for _ in range(len(self._threads) + 1)]:
+        try:
+            for _ in range(helpers):
+                self._jobs.put(work)
+            work()
+            errors = [outcomes.get() for _ in range(helpers + 1)]
+        except BaseException:  # An interrupt of the caller, outside its own share of the work.
+            waiting.clear()
+            abandon()
+            raise
+        for error in errors:
             if error is not None:
                 raise error
         return results

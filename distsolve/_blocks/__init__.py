@@ -1,1 +1,0 @@
-"""Running one operation on every block, in threads or on dask workers."""

@@ -1,0 +1,224 @@
+"""A multigrid cycle as a list of operations that threads run on their blocks, without the GIL.
+
+A block's part of a level is a *record*: a row of sizes and of the addresses of its arrays. So one
+call covers any number of blocks and levels, and a block can read its peers' halos for itself.
+Whoever builds the records must keep the arrays alive.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+from numpy.typing import DTypeLike, NDArray
+
+from distsolve._kernels import cg, matrices, rows
+from distsolve._kernels.barrier import Barrier, arrive
+from distsolve._kernels.cg import RHS, SOLUTION, WORK, X
+from distsolve._kernels.vectors import Doubles, Singles, Width, by_type, inline, loop
+
+Record = NDArray[np.int64]
+
+# A record's sizes. PLACE is the block's place among those of its level.
+NUMBER, PLACE, COLUMNS, N_NODES, N_ROWS, N_INTERIOR, N_EDGES, N_PEERS, N_SENDS = range(9)
+# The addresses of its subgraph and halo, of its matrix, and of its vectors.
+STARTS, TAILS, HEADS, PEERS, SEND_STARTS, SENDS, GHOST_STARTS = range(9, 16)
+COEFFICIENTS, INVERSES, EXCESS, VECTORS, PACKETS = range(16, 21)
+# Each row's aggregate. Or, if the level is merged into larger blocks on this same rank, where its
+# right-hand side goes, the merged x, and the merged row of each of its own.
+LABELS, MERGED_RHS, MERGED_X, MERGED_ROWS, FIELDS = range(21, 26)
+
+# An operation is one of these, plus KINDS times its level. UNPACK, MULTIPLY and UPDATE are each
+# followed by their like for the second sweep, or for the second conjugate gradient step.
+BARRIER, PRESMOOTH, RESTRICT, PROLONG, POSTSMOOTH, PUSH, PULL, FINISH, UNPACK = range(9)
+MULTIPLY, UPDATE, KINDS = 10, 12, 16
+
+
+class Hierarchy(NamedTuple):
+    """This rank's records, sorted by level.
+
+    Those of level l are ``records[starts[l]:starts[l + 1]]``, and ``places[l, b]`` is that of
+    block b, or −1. The level has ``counts[l]`` blocks on all ranks, and ``sums[l, step, k]`` holds
+    the inner products of the k-th. `form` is an empty array shaped like the inverses.
+    """
+
+    records: Record
+    starts: NDArray[np.int64]
+    places: NDArray[np.int64]
+    counts: NDArray[np.int64]
+    sums: Doubles
+    form: Doubles
+
+
+@intrinsic
+def _array_at(typing_context: Any, address: Any, shape: Any, dtype: Any) -> Any:
+    several = isinstance(shape, types.BaseTuple)
+    kind = types.Array(dtype.dtype, len(shape) if several else 1, "C")
+    sizes = types.UniTuple(types.intp, kind.ndim) if several else types.intp
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        item = context.get_data_type(kind.dtype)
+        lengths = cgutils.unpack_tuple(builder, args[1]) if several else [args[1]]
+        strides = [context.get_constant(types.intp, context.get_abi_sizeof(item))]
+        for length in lengths[:0:-1]:
+            strides.insert(0, builder.mul(strides[0], length))
+        array, data = (
+            context.make_array(kind)(context, builder),
+            builder.inttoptr(args[0], item.as_pointer()),
+        )
+        context.populate_array(
+            array, data=data, shape=lengths, strides=strides, itemsize=strides[-1], meminfo=None
+        )
+        return array._getvalue()
+
+    return kind(types.int64, sizes, dtype), build
+
+
+# ``_view(address, shape, dtype)`` is the array there. Unlike `numba.carray`, it needs no runtime.
+_view = cast(Callable[[int, Any, DTypeLike], NDArray], _array_at)
+
+
+def _packed(form: Doubles, n: int, m: int, d: int) -> tuple[Any, Any]:
+    return (n + m, d * (d + 1) // 2), (n, d * (d + 1) // 2)
+
+
+def _scalar(form: Doubles, n: int, m: int, d: int) -> tuple[Any, Any]:
+    return n + m, n
+
+
+def _diagonal(form: Doubles, n: int, m: int, d: int) -> tuple[Any, Any]:
+    return n + m, (n, d, 1)
+
+
+# ``_shapes(form, n, m, d)`` are those of a level's coefficients and of its diagonal's inverses.
+_shapes = by_type(lambda form, *args: (_scalar, _packed, _diagonal)[form.ndim - 1])
+
+
+@loop
+def _copy(source: int, target: int, count: int) -> None:
+    """`count` numbers between two addresses. With no source, zeros."""
+    values, out = _view(source, count, np.float32), _view(target, count, np.float32)
+    if source:
+        for i in range(count):
+            out[i] = values[i]
+    else:
+        for i in range(count):
+            out[i] = 0
+
+
+@loop
+def _unpack(records: Record, places: Record, record: Record, which: int, x: Singles) -> None:
+    """Fill the ghosts of x whose owners are on this rank. Messages have brought the rest."""
+    count, d = record[N_PEERS], record[COLUMNS]
+    peers = _view(record[PEERS], count, np.int32)
+    ghosts = _view(record[GHOST_STARTS], count + 1, np.int32)
+    for k in range(count):
+        if places[peers[k]] >= 0:
+            peer, back = records[places[peers[k]]], 0
+            while _view(peer[PEERS], peer[N_PEERS], np.int32)[back] != record[NUMBER]:
+                back += 1
+            packets = _view(peer[PACKETS], (2, peer[N_SENDS], d), np.float32)
+            sent = packets[which, _view(peer[SEND_STARTS], back + 1, np.int32)[back] :]
+            _copy(sent.ctypes.data, x[ghosts[k] :].ctypes.data, (ghosts[k + 1] - ghosts[k]) * d)
+
+
+@loop
+def _gather(width: Width, values: Singles, address: int, out: Singles) -> None:
+    """out[i] = values[slots[i]], for the slots at that address."""
+    _copy(0, out.ctypes.data, out.size)
+    rows.gather_add(width, values, _view(address, len(out), np.int32), out)
+
+
+@inline
+def _apply(width: Width, hierarchy: Hierarchy, kind: int, level: int, record: Record) -> None:
+    records, _, places, counts, sums, form = hierarchy
+    n, m, d = record[N_NODES], record[N_EDGES], record[COLUMNS]
+    vectors = _view(record[VECTORS], (6, record[N_ROWS] + 1, d), np.float32)
+    rhs, x, work = vectors[RHS], vectors[X], vectors[WORK]
+    flat = _view(record[VECTORS], (6, x.size), np.float32)
+    tails, heads = _view(record[TAILS], m, np.uint32), _view(record[HEADS], m, np.uint32)
+    shapes = _shapes(form, n, m, d)
+    coefficients = _view(record[COEFFICIENTS], shapes[0], np.float32)
+    masses, weights = coefficients[:n], coefficients[n:]
+    inverses = _view(record[INVERSES], shapes[1], np.float64)
+
+    if kind in (PRESMOOTH, POSTSMOOTH):
+        _copy(rhs.ctypes.data if kind == POSTSMOOTH else 0, work.ctypes.data, work.size)
+    if kind in (RESTRICT, POSTSMOOTH):
+        matrices.add_cut_terms(width, record[N_INTERIOR], tails, heads, weights, x, work)
+
+    if kind in (PRESMOOTH, POSTSMOOTH):
+        backward, starts = kind == PRESMOOTH, _view(record[STARTS], n + 1, np.uint32)
+        source = rhs if backward else work
+        matrices.sweep(width, starts, heads, weights, inverses, backward, source, x, work)
+        # Each sweep has its own packet, so that a slow peer can still read the other.
+        packets = _view(record[PACKETS], (2, record[N_SENDS], d), np.float32)
+        _gather(width, x, record[SENDS], packets[0 if backward else 1])
+    elif kind in (RESTRICT, PROLONG):
+        below = records[places[level + 1, record[NUMBER]]]
+        coarse = _view(below[VECTORS], (6, below[N_ROWS] + 1, d), np.float32)
+        labels = _view(record[LABELS], record[N_ROWS], np.int32)
+        if kind == RESTRICT:
+            _copy(0, coarse[RHS].ctypes.data, coarse[RHS].size)
+            rows.scatter_add(width, work[:n], labels, coarse[RHS])
+        else:
+            rows.gather_add(width, coarse[X], labels, x)
+    elif kind == PUSH and record[MERGED_ROWS]:
+        _copy(rhs.ctypes.data, record[MERGED_RHS], n * d)
+    elif kind == PULL and record[MERGED_ROWS]:
+        # Only the merged rows' width matters here.
+        _gather(width, _view(record[MERGED_X], x.shape, np.float32), record[MERGED_ROWS], x[:-1])
+    elif kind == FINISH:
+        _copy(vectors[SOLUTION].ctypes.data, x.ctypes.data, x.size)
+    elif kind >= UPDATE:
+        beta, alpha, pAp = 0.0, 0.0, np.inf
+        for step in range(kind - UPDATE + 1):
+            zAz = zAp = rz = 0.0
+            for k in range(counts[level]):
+                zAz += sums[level, step, k, 0]
+                zAp += sums[level, step, k, 1]
+                rz += sums[level, step, k, 2]
+            beta, alpha, pAp = cg.step_lengths(zAz, zAp, rz, pAp)
+        cg.update(flat, n * d, kind == UPDATE, beta, alpha)
+    elif kind >= MULTIPLY:
+        matrices.product(width, tails, heads, masses, weights, x, work)
+        if record[EXCESS]:
+            excess = _view(record[EXCESS], n * d, np.float32)
+            for i in range(n * d):
+                flat[WORK, i] += excess[i] * flat[X, i]
+        own = sums[level, kind - MULTIPLY, record[PLACE]]
+        own[0], own[1], own[2] = cg.inner_products(flat, n * d)
+    elif kind >= UNPACK:
+        _unpack(records, places[level], record, kind - UNPACK, x)
+
+
+@loop
+def run(
+    width: Width,
+    hierarchy: Hierarchy,
+    operations: NDArray[np.int64],
+    barrier: Barrier,
+    threads: int,
+    which: int,
+) -> None:
+    """Be thread `which` of so many, which share out each level's blocks.
+
+    With 0 threads, work on the block of that number alone.
+    """
+    for operation in operations:
+        level, kind = divmod(operation, KINDS)
+        if kind == BARRIER:
+            if threads > 1 and not arrive(barrier, threads):
+                return
+            continue
+        if threads:
+            start, stop = hierarchy.starts[level], hierarchy.starts[level + 1]
+            first = start + (stop - start) * which // threads
+            last = start + (stop - start) * (which + 1) // threads
+        else:
+            first = hierarchy.places[level, which]
+            last = first + 1
+        for place in range(first, last):
+            _apply(width, hierarchy, kind, level, hierarchy.records[place])

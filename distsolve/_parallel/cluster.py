@@ -1,0 +1,206 @@
+"""Blocks on dask workers, as the driver sees them."""
+
+import itertools
+import pickle
+import time
+import uuid
+import weakref
+from collections import deque
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import CancelledError
+from contextlib import suppress
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+from distributed import Client, Future
+
+from distsolve._parallel import handles, tasks
+from distsolve._parallel.comms import accept_messages
+from distsolve._parallel.objects import Call, Distributed, Executor, Replicated, Steps
+from distsolve._parallel.rank import Rank
+from storage.arrays.pages import Paging
+from storage.machine.workers import WorkerLost, await_results, reaching
+
+Value = TypeVar("Value")
+
+# An iteration returns to the driver this often, for signals and checkpoints.
+SLICE_SECONDS = 2.0
+# A rank that fails hangs up on the others. This long is allowed for its own error to arrive.
+ERROR_SECONDS = 3.0
+# Above dask's default of 0, so that a busy worker's next free thread goes to the solve.
+PRIORITY = 100
+
+
+class Cluster(Executor):
+    """Keeps a run of neighbouring blocks on each worker, in proportion to its threads.
+
+    Whatever returns nothing is held back, and travels with the next collective.
+    """
+
+    def __init__(
+        self,
+        client: Client,
+        threads: dict[str, int],
+        count: int,
+        paging: Paging | None,
+        checkpoint_every: float | None = None,
+    ) -> None:
+        self.count, self._client = count, client
+        self._slice = (
+            SLICE_SECONDS if checkpoint_every is None else min(checkpoint_every, SLICE_SECONDS)
+        )
+        limits = np.rint(np.cumsum([0, *threads.values()]) / sum(threads.values()) * count)
+        addresses = list(itertools.compress(threads, np.diff(limits)))
+        bounds, used = np.unique(limits).astype(int).tolist(), [threads[a] for a in addresses]
+        self._assignment = tasks.Assignment(uuid.uuid4().hex, addresses, bounds, used, paging)
+
+        self.subdomains = Distributed(self)
+        self._keys: weakref.WeakKeyDictionary[handles.Handle, int] = weakref.WeakKeyDictionary()
+        self._keys[self.subdomains] = handles.SUBDOMAINS
+        self._new_keys, self._commands = itertools.count(handles.SUBDOMAINS + 1), itertools.count()
+        self._released: deque[int] = deque()
+        self._held: list[tuple[Callable[..., Any], tuple[Any, ...]]] = []
+        self._sound = False
+
+        with reaching("a worker"):
+            client.run(accept_messages, workers=addresses)
+        self._ranks = [
+            self._submit("blocks", number, partial(tasks.hold_blocks, self._assignment, number))
+            for number in range(len(addresses))
+        ]
+        try:
+            self._command("start", Rank.allgather, self, None)
+        except BaseException:
+            self.close()
+            raise
+
+    def queue(self, call: Call) -> None:
+        self._held.append((Rank.queue, (self, call)))
+
+    def run(self, call: Call) -> list[Any]:
+        return self._command(_name(call.function), Rank.run, self, call)
+
+    def fetch(self, call: Call) -> list[Any]:
+        self._command(_name(call.function), tasks.make_parcel, self, call)
+        taking = [
+            self._submit(
+                "fetch", number, partial(tasks.take_parcel, self._assignment.solve, number)
+            )
+            for number in range(len(self._ranks))
+        ]
+        return [result for parcel in self._await(taking) for result in pickle.loads(parcel)]
+
+    def end_round(self) -> None:
+        self._held.append((Rank.end_round, (self,)))
+
+    def scatter(self, values: Sequence[Value] | Mapping[int, Value]) -> Distributed[Value]:
+        solve, addresses, bounds = self._assignment[:3]
+        for number, address in enumerate(addresses):
+            own = {block: values[block] for block in range(bounds[number], bounds[number + 1])}
+            with reaching(f"the worker at {address}"):
+                pickled = pickle.dumps(own, pickle.HIGHEST_PROTOCOL)
+                (parcel,) = self._client.scatter([pickled], workers=[address], hash=False)
+            self._await(
+                [self._submit("scatter", number, partial(tasks.put_parcel, solve, number), parcel)]
+            )
+        out: Distributed[Value] = Distributed(self)
+        self._held.append((tasks.open_parcel, (self, out)))
+        return out
+
+    def collective(self, function: Callable[..., Value], *args: Any) -> Value:
+        return self._command(_name(function), function, *args)
+
+    def replicate(self, function: Callable[..., Value], *args: Any) -> Replicated[Value]:
+        out: Replicated[Value] = Replicated()
+        self._held.append((tasks.keep_result, ([out], function, *args)))
+        return out
+
+    def iterate(
+        self, pause: Callable[[], None], function: Callable[..., Steps[Value]], *args: Any
+    ) -> Value:
+        steps, ended = self.replicate(function, *args), False
+        while not ended:
+            pause()
+            ended, value = self._command(_name(function), tasks.advance, self, steps, self._slice)
+        return value
+
+    def close(self) -> None:
+        """Stop the ranks if they are between commands, and otherwise cancel their tasks."""
+        try:
+            if self._sound:
+                stop = partial(tasks.run_command, self._assignment.solve, tasks.STOP)
+                with suppress(Exception):
+                    self._await([self._submit("stop", 0, stop), *self._ranks], running=False)
+        finally:
+            self._sound = False
+            while self._ranks:
+                self._ranks.pop().release()
+
+    def _command(self, name: str, function: Callable[..., Any], *args: Any) -> Any:
+        released = [self._released.popleft() for _ in range(len(self._released))]
+        calls, self._held = [*self._held, (function, args)], []
+        self._sound = False
+        message = handles.dumps(tasks.Command(next(self._commands), released, calls), self._key_of)
+        work = partial(tasks.run_command, self._assignment.solve, message)
+        (reply,) = self._await([self._submit(name, 0, work)])
+        if reply == tasks.STOP:
+            raise WorkerLost(f"lost the worker at {self._assignment.addresses[0]}: it is closing")
+        return handles.loads(reply, self, self._track)
+
+    def _key_of(self, handle: handles.Handle) -> int:
+        if handle not in self._keys:
+            self._track(next(self._new_keys), handle)
+        return self._keys[handle]
+
+    def _track(self, key: int, handle: handles.Handle) -> handles.Handle:
+        self._keys[handle] = key
+        weakref.finalize(handle, self._released.append, key).atexit = False
+        return handle
+
+    def _submit(self, name: str, number: int, work: Callable[..., Any], *args: Any) -> Future:
+        # Inside a partial, dask does not search the arguments for futures.
+        key, address = f"distsolve-{name}-{uuid.uuid4().hex}", self._assignment.addresses[number]
+        return self._client.submit(work, *args, key=key, workers=[address], priority=PRIORITY)
+
+    def _await(self, futures: list[Future], running: bool = True) -> list[Any]:
+        self._sound = False
+        try:
+            results = await_results(self._client, futures, partial(self._check, running))
+        finally:
+            for future in futures:
+                future.release()
+        self._sound = True
+        return results
+
+    def _check(self, running: bool, workers: Mapping[str, int] | None) -> None:
+        """Raise if a rank has failed, or is not among the scheduler's `workers`."""
+        addresses = self._assignment.addresses
+        for address in addresses if workers is not None else ():
+            if address not in (workers or ()):
+                raise WorkerLost(f"lost the worker at {address}: the scheduler no longer knows it")
+        for address, rank in zip(addresses, self._ranks, strict=True):
+            if rank.status == "error":
+                raise self._cause()
+            if rank.cancelled():
+                raise CancelledError(f"the task that held blocks at {address} was cancelled")
+            if running and rank.done():
+                raise WorkerLost(f"lost the worker at {address}: it is closing")
+
+    def _cause(self) -> BaseException:
+        """A rank's own error if there is one, and not the others' loss of that rank."""
+        deadline = time.monotonic() + ERROR_SECONDS
+        while True:
+            errors = [rank.exception() for rank in self._ranks if rank.status == "error"]
+            if causes := [error for error in errors if not isinstance(error, WorkerLost)]:
+                return causes[0]
+            gone = set(self._assignment.addresses) - set(self._client.nthreads())
+            if gone or time.monotonic() > deadline:
+                return errors[0]
+            time.sleep(ERROR_SECONDS / 30)
+
+
+def _name(function: Callable[..., Any]) -> str:
+    """What the dashboard calls a task."""
+    name = getattr(function, "__name__", type(function).__name__)
+    return name.strip("_<>").replace("_", "-").lower()

@@ -1,0 +1,159 @@
+"""Messages between the ranks of a solve, over dask's own comms. This runs on workers.
+
+A rank opens a comm to each worker that it sends to, at the address and with the security that
+dask itself uses. The comms live on the worker's event loop, and the rank's thread waits for that.
+"""
+
+import asyncio
+import threading
+from collections import defaultdict
+from collections.abc import Callable, Coroutine, Mapping, Sequence
+from contextlib import suppress
+from queue import Empty, SimpleQueue
+from typing import Any, TypeVar
+from weakref import WeakValueDictionary
+
+from distributed import Worker
+from distributed.comm import Comm, connect
+from distributed.core import Status
+
+from storage.machine.workers import WorkerLost
+
+Value = TypeVar("Value")
+
+OPERATION = "distsolve_messages"
+# How often a waiting thread looks whether its task has been cancelled.
+CHECK_SECONDS = 0.25
+
+
+class Mailbox:
+    """What has come for one rank of one solve. It lasts while something refers to it.
+
+    `messages` are by source, and None marks the end of that comm. `commands` and `parcels` pass
+    between the rank and the short tasks by which the driver reaches it.
+    """
+
+    _open: "WeakValueDictionary[tuple[str, int], Mailbox]" = WeakValueDictionary()
+    _lock = threading.Lock()
+
+    def __init__(self) -> None:
+        self.messages: dict[int, asyncio.Queue[bytes | None]] = defaultdict(asyncio.Queue)
+        self.commands: SimpleQueue[tuple[bytes, SimpleQueue[bytes]]] = SimpleQueue()
+        self.parcels: SimpleQueue[bytes] = SimpleQueue()
+
+    @classmethod
+    def of(cls, solve: str, rank: int) -> "Mailbox":
+        with cls._lock:
+            return cls._open.setdefault((solve, rank), cls())
+
+
+def accept_messages(dask_worker: Worker) -> None:
+    """Every worker of a solve must have run this before any rank sends."""
+    dask_worker.handlers[OPERATION] = _receive
+
+
+async def _receive(comm: Comm, solve: str, source: int, rank: int) -> Status:
+    mailbox, comm.allow_offload = Mailbox.of(solve, rank), False
+    messages = mailbox.messages[source]
+    try:
+        while True:
+            messages.put_nowait(await comm.read())
+    except OSError:
+        return Status.dont_reply
+    finally:
+        messages.put_nowait(None)
+
+
+def wait_for(queue: "SimpleQueue[Value]", check: Callable[[], None]) -> Value:
+    """The next item. `check` is called while there is none, and may raise."""
+    while True:
+        try:
+            return queue.get(timeout=CHECK_SECONDS)
+        except Empty:
+            check()
+
+
+class WorkerComms:
+    """The `Communicator` of the rank with this number, among workers at these addresses."""
+
+    def __init__(
+        self,
+        worker: Worker,
+        solve: str,
+        number: int,
+        addresses: Sequence[str],
+        check: Callable[[], None],
+    ) -> None:
+        self._worker, self._solve, self._number, self._addresses = worker, solve, number, addresses
+        self.mailbox, self._check = Mailbox.of(solve, number), check
+        self._loop: asyncio.AbstractEventLoop = worker.loop.asyncio_loop  # type: ignore[attr-defined]
+        self._comms: dict[int, Comm] = {}
+        self._outcomes: SimpleQueue[Any] = SimpleQueue()
+        self._task: asyncio.Task[None] | None = None
+        self.sent = 0
+
+    def exchange(self, outgoing: Mapping[int, bytes], sources: Sequence[int]) -> list[bytes]:
+        return self._await(self._exchange(outgoing, sources))
+
+    def allgather(self, message: bytes, ranks: Sequence[int]) -> list[bytes]:
+        return self._await(self._allgather(message, ranks))
+
+    def close(self) -> None:
+        with suppress(RuntimeError):  # The worker's loop may have ended.
+            self._loop.call_soon_threadsafe(self._start, self._close)
+
+    async def _exchange(self, outgoing: Mapping[int, Any], sources: Sequence[int]) -> list[Any]:
+        received = []
+        try:
+            for other, message in outgoing.items():
+                await (self._comms.get(other) or await self._connect(other)).write(message)
+                self.sent += 1
+            for other in sources:
+                if (message := await self.mailbox.messages[other].get()) is None:
+                    raise ConnectionError("its connection closed")
+                received.append(message)
+        except OSError as error:
+            raise WorkerLost(f"lost the worker at {self._addresses[other]}: {error}") from error
+        return received
+
+    async def _allgather(self, message: bytes, ranks: Sequence[int]) -> list[bytes]:
+        """In ⌈log₂ P⌉ steps, each of which doubles what a rank has.
+
+        The algorithm is the concatenation of Bruck, Ho, Kipnis, Upfal and Weathersby, "Efficient
+        algorithms for all-to-all communications in multiport message-passing systems" (1997).
+        """
+        place, count, held = ranks.index(self._number), len(ranks), [message]
+        while (step := len(held)) < count:
+            outgoing = {ranks[place - step]: tuple(held[: count - step])}
+            held += (await self._exchange(outgoing, [ranks[(place + step) % count]]))[0]
+        return held[count - place :] + held[: count - place]
+
+    async def _connect(self, other: int) -> Comm:
+        comm = await connect(self._addresses[other], **self._worker.connection_args)
+        self._comms[other], comm.allow_offload = comm, False
+        names = {"solve": self._solve, "source": self._number, "rank": other}
+        await comm.write({"op": OPERATION, "reply": False, **names})
+        return comm
+
+    async def _close(self) -> None:
+        # Closing, unlike aborting, first sends what has been written.
+        closing = (comm.close() for comm in self._comms.values())
+        await asyncio.gather(*closing, return_exceptions=True)
+
+    def _await(self, work: Coroutine[Any, Any, Value]) -> Value:
+        self._loop.call_soon_threadsafe(self._start, lambda: self._report(work))
+        outcome = wait_for(self._outcomes, self._check)
+        if isinstance(outcome, Exception):
+            raise outcome
+        return outcome
+
+    def _start(self, work: Callable[[], Coroutine[Any, Any, None]]) -> None:
+        if self._task and not self._task.done():
+            self._task.cancel()
+        self._task = self._loop.create_task(work())
+
+    async def _report(self, work: Coroutine[Any, Any, Any]) -> None:
+        try:
+            self._outcomes.put(await work)
+        except Exception as error:
+            self._outcomes.put(error)

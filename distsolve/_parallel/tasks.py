@@ -1,0 +1,163 @@
+"""The dask tasks of a solve. Everything here runs on a worker.
+
+Each worker runs one long task, which holds its blocks. For each collective the driver submits one
+short task, to the first rank's worker, and that rank passes the command on. So the scheduler's
+work does not grow with the workers. Tasks secede from the worker's thread pool before they wait,
+so that two solves can never each hold a thread that the other needs.
+"""
+
+import itertools
+import pickle
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
+from contextlib import closing
+from queue import SimpleQueue
+from typing import Any, NamedTuple
+
+from distributed import get_worker, secede
+from distributed.core import Status
+
+from distsolve._parallel import handles
+from distsolve._parallel.comms import Mailbox, WorkerComms, wait_for
+from distsolve._parallel.objects import Call, Distributed, Replicated, Steps
+from distsolve._parallel.rank import Rank
+from storage.arrays.pages import Paging
+from storage.machine.budget import trim_heap
+from storage.machine.workers import WorkerLost
+
+STOP = b""
+
+
+class Assignment(NamedTuple):
+    """The worker at ``addresses[r]`` is rank r, with ``threads[r]`` threads. See `Rank`."""
+
+    solve: str
+    addresses: Sequence[str]
+    bounds: Sequence[int]
+    threads: Sequence[int]
+    paging: Paging | None
+
+
+class Command(NamedTuple):
+    """Forget the `released` keys, run the collectives in `calls`, and return the last's result."""
+
+    number: int
+    released: list[int]
+    calls: list[tuple[Callable[..., Any], tuple[Any, ...]]]
+
+
+class WorkerRank(Rank):
+    def __init__(self, assignment: Assignment, number: int, comms: WorkerComms) -> None:
+        threads = assignment.threads[number]
+        super().__init__(assignment.bounds, threads, assignment.paging, number, comms)
+        self.mailbox, self._worker_comms = comms.mailbox, comms
+        self._objects: dict[int, handles.Handle] = {handles.SUBDOMAINS: self.subdomains}
+        self._keys, self._commands = itertools.count(-1, -1), itertools.count()
+
+    def execute(self, message: bytes) -> bytes:
+        command: Command = handles.loads(message, self, self._objects.setdefault)
+        if command.number != next(self._commands):
+            raise WorkerLost("lost the worker that held some blocks, though it has come back")
+        for key in command.released:
+            del self._objects[key]
+        self.timings.messages = self._worker_comms.sent
+        while command.calls:
+            function, args = command.calls.pop(0)
+            result = self.collective(function, *args)
+        # Only the first rank's pickle is sent, but each gives the objects in it the same keys.
+        return handles.dumps(result, self._new_key)
+
+    def close(self) -> None:
+        self._objects.clear()
+        super().close()
+
+    def _new_key(self, value: handles.Handle) -> int:
+        self._objects[key := next(self._keys)] = value
+        return key
+
+
+def hold_blocks(assignment: Assignment, number: int) -> None:
+    """Be this rank until the driver stops it, cancels this task, or goes away."""
+    check, followers = _leave_thread_pool(), range(1, len(assignment.addresses))
+    comms = WorkerComms(get_worker(), assignment.solve, number, assignment.addresses, check)
+    try:
+        with closing(comms), WorkerRank(assignment, number, comms) as rank:
+            while number == 0:
+                message, reply = wait_for(comms.mailbox.commands, check)
+                comms.exchange(dict.fromkeys(followers, message), [])
+                reply.put(message and rank.execute(message))
+                if message == STOP:
+                    return
+            while (message := comms.exchange({}, [0])[0]) != STOP:
+                rank.execute(message)
+    except CancelledError:
+        pass
+    finally:
+        trim_heap()
+
+
+def run_command(solve: str, message: bytes) -> bytes:
+    check, mailbox = _leave_thread_pool(), Mailbox.of(solve, 0)
+    reply: SimpleQueue[bytes] = SimpleQueue()
+    mailbox.commands.put((message, reply))
+    try:
+        return wait_for(reply, check)
+    except CancelledError:
+        return STOP
+
+
+def put_parcel(solve: str, number: int, parcel: bytes) -> None:
+    Mailbox.of(solve, number).parcels.put(parcel)
+
+
+def take_parcel(solve: str, number: int) -> bytes:
+    return _parcel(Mailbox.of(solve, number))
+
+
+def open_parcel(rank: WorkerRank, out: Distributed[Any]) -> None:
+    out.parts = pickle.loads(_parcel(rank.mailbox))
+
+
+def make_parcel(rank: WorkerRank, call: Call) -> None:
+    results = list(rank.run_here(call).values())
+    rank.mailbox.parcels.put(pickle.dumps(results, pickle.HIGHEST_PROTOCOL))
+    rank.allgather(None)
+
+
+def keep_result(out: list[Replicated[Any]], function: Any, *args: Any) -> None:
+    """`out` is in a list so that it stays a handle."""
+    out[0].value = function(*args)
+
+
+def advance(rank: Rank, steps: Steps[Any], seconds: float) -> tuple[bool, Any]:
+    """Take steps for about this long. Returns whether they ended, and if so with what."""
+    deadline = time.monotonic() + seconds
+    try:
+        next(steps)
+        while not any(rank.allgather(time.monotonic() >= deadline)):
+            next(steps)
+    except StopIteration as end:
+        return True, end.value
+    return False, None
+
+
+def _parcel(mailbox: Mailbox) -> bytes:
+    if mailbox.parcels.empty():
+        raise WorkerLost("lost the worker that held some blocks, though it has come back")
+    return mailbox.parcels.get()
+
+
+def _leave_thread_pool() -> Callable[[], None]:
+    """Returns a function that raises once the running task is no longer wanted."""
+    worker = get_worker()
+    task = worker.state.tasks[worker.get_current_task()]
+    secede()
+
+    def check() -> None:
+        if worker.status not in (Status.running, Status.paused, Status.closing_gracefully):
+            raise CancelledError
+        if task.state not in ("executing", "long-running"):
+            raise CancelledError
+
+    return check

@@ -1,0 +1,104 @@
+"""Where a solve's time and traffic go, for scaling experiments."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+from distsolve._parallel.objects import Executor
+
+
+@dataclass
+class Timings:
+    """Totals for one rank, or over the solves made while recording. Times are by the wall clock.
+
+    Attributes
+    ----------
+    rounds : int
+        Times that a rank's threads all ended their work, so that Python could go on.
+    messages, halo_bytes : int
+        Messages sent to other ranks, and halos sent between any two blocks.
+    compute, paging : float
+        The seconds that the blocks' threads worked, and that they spent in the system bringing
+        paged state in and out, each as a mean over the threads.
+    waiting : float
+        The seconds spent on messages, and with threads idle until the slowest finishes.
+    transfer : float
+        Dividing the input among the blocks, and gathering and writing results and checkpoints.
+    """
+
+    rounds: int = 0
+    messages: int = 0
+    halo_bytes: int = 0
+    compute: float = 0.0
+    paging: float = 0.0
+    waiting: float = 0.0
+    transfer: float = 0.0
+
+    @contextmanager
+    def round(self, threads: int) -> Iterator[list[float]]:
+        """The caller appends the seconds of each piece of work to the list."""
+        started, seconds = time.perf_counter(), list[float]()
+        yield seconds
+        busy = sum(seconds) / threads
+        self.rounds += 1
+        self.compute += busy
+        self.waiting += time.perf_counter() - started - busy
+
+    @contextmanager
+    def communicating(self) -> Iterator[None]:
+        started = time.perf_counter()
+        yield
+        self.waiting += time.perf_counter() - started
+
+    def count_paging(self, seconds: float) -> None:
+        self.paging += seconds
+        self.compute -= seconds
+
+
+_recorded: ContextVar[Timings | None] = ContextVar("timings", default=None)
+
+
+@contextmanager
+def recording() -> Iterator[Timings]:
+    """Traffic is summed over the ranks. Rounds and times are their means."""
+    timings = Timings()
+    token = _recorded.set(timings)
+    try:
+        yield timings
+    finally:
+        _recorded.reset(token)
+
+
+@contextmanager
+def solving(executor: Executor) -> Iterator[None]:
+    """Record what the ranks do meanwhile."""
+    if (total := _recorded.get()) is None:
+        yield
+        return
+    before = executor.collective(_of_every_rank, executor)
+    yield
+    after = executor.collective(_of_every_rank, executor)
+    for item in fields(Timings):
+        change = sum(getattr(t, item.name) for t in after) - sum(
+            getattr(t, item.name) for t in before
+        )
+        if item.name not in ("messages", "halo_bytes"):
+            change = type(change)(change / len(after))
+        setattr(total, item.name, getattr(total, item.name) + change)
+
+
+@contextmanager
+def transferring() -> Iterator[None]:
+    started = time.perf_counter()
+    try:
+        yield
+    finally:
+        if timings := _recorded.get():
+            timings.transfer += time.perf_counter() - started
+
+
+def _of_every_rank(rank: Any) -> list[Timings]:
+    return rank.allgather(replace(rank.timings))
