@@ -16,6 +16,7 @@ from distsolve._parallel.rank import Rank
 from distsolve._results.path import EAGER_BYTES
 from distsolve._runtime.inputs import Inputs, Iterate
 from distsolve._runtime.layout.division import Division, divide, survey
+from distsolve._runtime.layout.hosts import HERE, measure_hosts
 from distsolve._runtime.layout.memory import STATE_OVER_WORKING, Footprint, MemoryBudget
 from distsolve._runtime.layout.scatter import Resident, blocks_of, deliveries
 from distsolve._runtime.options import MOST_BLOCKS, Options
@@ -26,12 +27,12 @@ from graphs.partition.blocks import Partition
 from storage.arrays.pages import Paging
 from storage.arrays.scratch import Scratch, new_scratch, shared_scratch, workers_blind_to
 from storage.errors import InputError
-from storage.machine.budget import COMPILER_BYTES, refusal, spare_bytes, trim_heap
+from storage.machine.budget import COMPILER_BYTES, refusal, trim_heap
 from storage.machine.cores import allowed_cores
 from storage.machine.threads import ThreadPool
 
 if TYPE_CHECKING:
-    from distributed import Client
+    pass
 
 # A thread needs about this many numbers on its edges to gain more than its rounds cost.
 LEAST_BLOCK_VALUES = 100_000
@@ -39,7 +40,6 @@ LEAST_BLOCK_VALUES = 100_000
 MOST_DIVISIONS = 5
 # Under a limit, an array is small if this many would fit.
 SMALL_IN_LIMIT = 50
-HERE = "this process"
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ def _load(
     (n, d), m, cores, model = inputs.shape, len(graph.edges), allowed_cores(), inputs.model
     footprint = Footprint(d, model.node_bytes(points, inputs.samples))
     threads = threads or {HERE: min(max(m * d // LEAST_BLOCK_VALUES, options.n_blocks or 1), cores)}
-    threads, budget = _resources(client, threads, options.limit, n)
+    threads, budget = measure_hosts(client, threads, options.limit, n)
     count = options.n_blocks or sum(threads.values())
     # Halos are not known yet, so a problem that is near the limit pages, and never has to evict.
     state = STATE_OVER_WORKING * footprint.working_bytes(n, m, min(n * (count - 1), 2 * m) // 4)
@@ -125,28 +125,6 @@ def _load(
         on_failure.pop_all()
     small = min(EAGER_BYTES, options.limit // SMALL_IN_LIMIT) if options.limit else EAGER_BYTES
     return Layout(problem, residents, partition, units, m, scratch, small)
-
-
-def _resources(
-    client: "Client | None", threads: dict[str, int], limit: int | None, n: int
-) -> tuple[dict[str, int], MemoryBudget | None]:
-    """The threads that each host may really use, and the memory that is left."""
-    if client is None:
-        measured = {HERE: _measure(limit)}
-    else:
-        from storage.machine.workers import reaching
-
-        with reaching("a worker"):
-            measured = client.run(_measure, limit, workers=list(threads))
-    threads = {host: min(count, measured[host][0]) for host, count in threads.items()}
-    if limit is None:
-        return threads, None
-    host_spare = min(spare for _, spare in measured.values())
-    return threads, MemoryBudget(limit, spare_bytes(limit), host_spare).check(n, client is None)
-
-
-def _measure(limit: int | None) -> tuple[int, int]:
-    return allowed_cores(), spare_bytes(limit) if limit else 0
 
 
 def _exchange(inputs: Inputs, options: Options, limited: bool, paged: bool) -> Scratch:
