@@ -167,6 +167,12 @@ def _problem(parser: ArgumentParser, methods: bool = True) -> None:
     add("--workers", type=_whole(1), metavar="N", help="start N local worker processes")
     add("--scheduler", metavar="ADDRESS", help="use a running scheduler")
     add("--scheduler-file", metavar="FILE", help="use the scheduler that wrote this file")
+    where.add_argument(
+        "--wait-workers",
+        type=_whole(1),
+        metavar="N",
+        help="start once the scheduler has N workers, or after two minutes with those it has",
+    )
 
 
 def _columns(parser: ArgumentParser) -> None:

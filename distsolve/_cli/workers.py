@@ -4,6 +4,7 @@ import logging
 import math
 import signal
 import time
+import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -30,16 +31,22 @@ POLL_SECONDS = 0.1
 @contextmanager
 def dask_client(args: Namespace, progress: Progress) -> Iterator["Client | None"]:
     """Yield a client, or None for threads. Only a cluster started here is shut down."""
+    remote = args.scheduler is not None or args.scheduler_file is not None
+    expected = getattr(args, "wait_workers", None)
+    if expected and not remote:
+        raise InputError("--wait-workers needs --scheduler or --scheduler-file")
     if args.workers:
         check_workers(args.workers)
         progress.stage(f"starting {args.workers} local worker(s)")
         with local_client(args.workers) as client:
             yield client
-    elif args.scheduler is not None or args.scheduler_file is not None:
+    elif remote:
         progress.stage("connecting to the scheduler")
         with _connect(args.scheduler, args.scheduler_file) as client:
-            progress.stage("waiting for workers")
-            threads = _settled_workers(client)
+            progress.stage(
+                f"waiting for {expected} worker(s)" if expected else "waiting for workers"
+            )
+            threads = _settled_workers(client, expected)
             progress.stage(f"using {len(threads)} worker(s), {sum(threads.values())} thread(s)")
             yield client
     else:
@@ -109,14 +116,24 @@ def _await_file(path: Path) -> None:
         time.sleep(POLL_SECONDS)
 
 
-def _settled_workers(client: "Client") -> dict[str, int]:
-    """Each worker's threads, once there are workers and they have stopped arriving."""
-    from storage.machine.workers import await_workers
+def _settled_workers(client: "Client", expected: int | None) -> dict[str, int]:
+    """Each worker's threads, once those expected have come, or else once they stop arriving."""
+    from storage.machine.workers import WORKER_WAIT_SECONDS, await_workers
 
+    patience = math.inf if expected else SETTLE_SECONDS
     try:
-        return await_workers(client, math.inf, SETTLE_SECONDS)
+        threads = await_workers(client, expected or math.inf, patience)
     except ConnectionError as error:
         raise InputError(f"no worker joined the scheduler: {error}") from None
+    if expected and len(threads) < expected:
+        # One node that fails to start should not cost a batch job its allocation.
+        warnings.warn(
+            f"only {len(threads)} of {expected} workers joined in {WORKER_WAIT_SECONDS:g} "
+            "seconds; going on with those",
+            RuntimeWarning,
+            stacklevel=1,
+        )
+    return threads
 
 
 def check_workers(count: int) -> None:

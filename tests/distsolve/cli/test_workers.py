@@ -16,6 +16,7 @@ from threadpoolctl import threadpool_info
 import distsolve
 from distsolve import InputError, knn_graph, solve
 from distsolve._cli import workers
+from distsolve._cli.arguments import build_parser
 from distsolve._cli.progress import Progress
 from distsolve._parallel.comms import OPERATION
 from graphs.datasets import shells
@@ -49,8 +50,9 @@ def ciphers_in_a_solve(problem, client, verify):
     return [cipher for each in found.values() for cipher in each]
 
 
-def from_file(path):
+def from_file(path, wait_workers=None):
     flags = Namespace(workers=None, scheduler=None, scheduler_file=str(path))
+    flags.wait_workers = wait_workers
     return workers.dask_client(flags, Progress())
 
 
@@ -89,6 +91,27 @@ def test_a_late_scheduler_file_and_a_late_worker_are_waited_for(tmp_path):
         threading.Timer(1.0, cluster.scale, [2]).start()
         with from_file(path) as client:
             assert len(client.nthreads()) == 2
+
+
+def test_a_known_number_of_workers_is_waited_for_but_not_for_ever(tmp_path, monkeypatch):
+    path = tmp_path / "scheduler.json"
+    monkeypatch.setattr(workers, "SETTLE_SECONDS", 0)
+    with LocalCluster(n_workers=1, processes=False, protocol="tcp", **LOOPBACK) as cluster:
+        path.write_text(json.dumps({"address": cluster.scheduler_address}))
+        threading.Timer(0.5, cluster.scale, [2]).start()
+        with from_file(path, wait_workers=2) as client:
+            assert len(client.nthreads()) == 2
+        monkeypatch.setattr("storage.machine.workers.WORKER_WAIT_SECONDS", 0.2)
+        with pytest.warns(RuntimeWarning, match="only 2 of 3 workers"), from_file(path, 3):
+            pass
+
+
+def test_waiting_for_workers_needs_a_scheduler():
+    flags = build_parser().parse_args(
+        ["cluster", "p.npy", "--out", "r.zarr", "--wait-workers", "2"]
+    )
+    with pytest.raises(InputError, match="needs --scheduler"):
+        workers.dask_client(flags, Progress()).__enter__()
 
 
 def test_waiting_ends(tmp_path, monkeypatch):
