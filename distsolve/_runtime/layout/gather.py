@@ -33,13 +33,15 @@ def gather_labels(layout: Layout, snapped: Distributed[Snapped]) -> tuple[Ints, 
     Blocks send 128-bit hashes of their clusters' centres, so that the driver need not hold those.
     """
     layout.residents.executor.subdomains.run(Subdomain.evict)
-    pieces, prints = zip(*layout.residents.fetch(_pieces, snapped), strict=True)
+    own_rows, pieces, prints = zip(*layout.residents.fetch(_pieces, snapped), strict=True)
     layout.residents.executor.subdomains.run(Subdomain.evict)
     offsets = np.cumsum([0, *map(len, prints)], dtype=np.int32)
-    piece_at = np.concatenate([part + start for part, start in zip(pieces, offsets, strict=False)])
+    piece_at = np.empty(layout.problem.n_nodes, np.int32)
+    for own, part, start in zip(own_rows, pieces, offsets, strict=False):
+        piece_at[own] = part + start
     hashes = [np.concatenate(prints)]
-    del pieces, prints
-    return label_by_hash(hashes, piece_at[layout.partition.positions])
+    del own_rows, pieces, prints
+    return label_by_hash(hashes, piece_at)
 
 
 def label_by_hash(held: list[NDArray[np.uint64]], places: Labels | slice) -> tuple[Ints, Ints]:
@@ -60,20 +62,12 @@ def label_by_hash(held: list[NDArray[np.uint64]], places: Labels | slice) -> tup
 
 def gather_centroids(layout: Layout, source: Distributed[Any]) -> Any:
     """The x of the blocks themselves, or of their snapped points."""
-    return _gather(layout, len(layout.partition.owners), _centroids, source)
+    return _gather(layout, layout.problem.n_nodes, _centroids, source)
 
 
 def gather_centres(layout: Layout, snapped: Distributed[Snapped], first_rows: Ints) -> Any:
     """Each label's centre."""
-    partition = layout.partition
-    owners, positions = partition.owners[first_rows], partition.positions[first_rows]
-    labels = (np.flatnonzero(owners == block) for block in range(partition.count))
-    wanted = [
-        (own, positions[own] - start) for own, start in zip(labels, partition.bounds, strict=False)
-    ]
-    return _gather(
-        layout, len(first_rows), _centres, snapped, layout.problem.executor.scatter(wanted)
-    )
+    return _gather(layout, len(first_rows), _centres, snapped, first_rows)
 
 
 def gather_dual(layout: Layout) -> Any:
@@ -122,10 +116,10 @@ def _centroids(resident: Resident, scratch: Scratch, source: Any) -> Share:
     )
 
 
-def _centres(
-    resident: Resident, scratch: Scratch, snapped: Snapped, wanted: tuple[Ints, Ints]
-) -> Share:
-    labels, nodes = wanted[0], resident.nodes[wanted[1]]
+def _centres(resident: Resident, scratch: Scratch, snapped: Snapped, first_rows: Ints) -> Share:
+    places = first_rows.searchsorted(resident.rows).clip(max=len(first_rows) - 1)
+    first = first_rows[places] == resident.rows
+    labels, nodes = places[first], resident.nodes[first]
     return Share.of(scratch, labels, lambda run: _in_user_units(resident, snapped.x, nodes[run]))
 
 
@@ -140,14 +134,14 @@ def _dual(resident: Resident, scratch: Scratch) -> Share:
     return Share.of(scratch, resident.edge_numbers, values)
 
 
-def _pieces(resident: Resident, snapped: Snapped) -> tuple[Labels, NDArray]:
-    """The block's clusters: each row's, and a hash of each one's centre."""
+def _pieces(resident: Resident, snapped: Snapped) -> tuple[Ints, Labels, NDArray]:
+    """The block's rows and clusters: each row's, and a hash of each one's centre."""
     labels = snapped.labels[: len(resident.nodes)]
     member = np.empty(snapped.count, np.int64)
     member[labels] = np.arange(len(labels))
     prints = np.empty((snapped.count, 2), np.uint64)
     rows.fingerprint(_in_user_units(resident, snapped.x, member).view(np.uint64), prints)
-    return labels[resident.nodes], prints
+    return resident.rows, labels[resident.nodes], prints
 
 
 def _kkt_terms(snapped: Snapped, mass: float) -> tuple[float, ...]:
