@@ -23,6 +23,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import psutil
+import zarr
 from numpy.typing import NDArray
 from scipy import sparse
 from scipy.spatial import KDTree
@@ -30,13 +31,16 @@ from scipy.spatial import KDTree
 import distsolve
 from distsolve import Graph, Result
 from graphs import datasets
+from graphs.graph import open_stored
 from storage.machine.cores import allowed_cores
+from storage.tables.points import open_points, write_points
 
 Value = TypeVar("Value")
 
 # The graph of Sun, Toh and Yuan's experiments, and the gap that every benchmark asks for.
 NEIGHBORS, PHI, TOL = 10, 0.5, 1e-6
 MB = 1e6
+CHUNK_EDGES = 2**18
 # Enough points to reach every kernel, multigrid's too.
 WARM_UP_POINTS = 3000
 # A pass takes milliseconds, so its median needs many.
@@ -69,6 +73,29 @@ def shuffled(dataset: str, n: int) -> tuple[NDArray, NDArray]:
 
 def neighbor_graph(points: NDArray, k: int = NEIGHBORS) -> Graph:
     return distsolve.knn_graph(points, n_neighbors=k, phi=PHI)
+
+
+def real_set(path: Path) -> tuple[NDArray, Graph]:
+    """The `points` of an .npz file, with its own `edges` or else the default graph."""
+    with np.load(path) as arrays:
+        points = arrays["points"].astype(float)
+        if "edges" in arrays:
+            return points, Graph(arrays["edges"], n_nodes=len(points))
+    return points, distsolve.knn_graph(points)
+
+
+def store_problem(folder: Path, points: NDArray, graph: Graph) -> None:
+    write_points(folder / "points.zarr", points)
+    group = zarr.open_group(folder / "graph.zarr", mode="w-")
+    for name, values in {"edges": graph.edges, "weights": graph.weights}.items():
+        array = np.asarray(values)
+        group.create_array(name, data=array, chunks=(CHUNK_EDGES, *array.shape[1:]))
+
+
+def stored_problem(folder: Path) -> tuple[Path, Graph]:
+    """What `store_problem` wrote, as `solve` takes it. A large graph stays on disk."""
+    points = folder / "points.zarr"
+    return points, open_stored(folder / "graph.zarr", {}, open_points(points).shape[0])
 
 
 def objective(points: NDArray, graph: Graph, gamma: float, centroids: NDArray) -> float:

@@ -82,3 +82,22 @@ def test_quality(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["quality.py", str(tmp_path)])
     runpy.run_path(str(SCRIPTS / "quality.py"), run_name="__main__")
     assert "| moons | held out | 300 | 2 | 2 | 2 | 1.00 | 0." in capsys.readouterr().out
+
+
+def test_critical_path(run):
+    tables = run("critical_path.py", "--gamma 2")
+    (alone,), (row,) = tables["One thread"], tables["Workers"]
+    assert row["bound"] == alone["CPU s"] / (row["driver s"] + row["busiest worker s"])
+    assert row["all workers s"] / 2 <= row["busiest worker s"] < row["all workers s"]
+    # On one core, the processes together cannot use much more time than passes.
+    assert row["driver s"] + row["all workers s"] < 1.1 * row["clock s"] + 0.1
+    assert row["messages"] > 0
+
+
+def test_critical_path_on_a_file_with_the_one_thread_time_given(run, tmp_path):
+    np.savez(tmp_path / "moons.npz", points=half_moons(500)[0])
+    tables = run("critical_path.py", "--data moons.npz --gamma 1 --input numpy --one-thread 7")
+    (row,) = tables["Workers"]
+    assert "One thread" not in tables
+    assert (row["data"], row["n"]) == ("moons", 500)
+    assert row["bound"] == 7 / (row["driver s"] + row["busiest worker s"])
