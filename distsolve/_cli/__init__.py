@@ -4,6 +4,7 @@ import os
 import signal
 import sys
 from collections.abc import Iterator, Sequence
+from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from importlib import import_module
 
@@ -27,7 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except InputError as error:
         return _fail(f"error: {error}", Status.BAD_INPUT)
     except MemoryError as error:
-        return _fail(f"error: not enough memory for this input. {error}", Status.BAD_INPUT)
+        return _fail(f"error: not enough memory for this input. {_noted(error)}", Status.BAD_INPUT)
     except KeyboardInterrupt:
         return _fail("interrupted", Status.INTERRUPTED)
     except _Terminated:
@@ -36,8 +37,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         # The reader left, as `head` does. Python would complain again on flushing at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return Status.FAILED
-    except OSError as error:
-        return _fail(f"error: {error}", Status.FAILED)
+    except CancelledError as error:
+        return _fail(f"cancelled: {error}", Status.FAILED)
+    except (OSError, ImportError) as error:
+        return _fail(f"error: {_noted(error)}", Status.FAILED)
 
 
 class _Terminated(BaseException):
@@ -57,6 +60,11 @@ def _terminable() -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGTERM, previous)
+
+
+def _noted(error: BaseException) -> str:
+    """The message and its notes, one of which may name a worker."""
+    return " ".join([str(error), *getattr(error, "__notes__", ())])
 
 
 def _fail(message: str, status: Status) -> int:

@@ -15,6 +15,7 @@ from distsolve._cli.progress import Progress
 from storage.errors import InputError
 from storage.machine.capacity import Room, machine_memory, need_memory
 from storage.machine.cores import allowed_cores
+from storage.machine.tasks import holding
 from storage.staging import absolute
 
 if TYPE_CHECKING:
@@ -48,7 +49,9 @@ def dask_client(args: Namespace, progress: Progress) -> Iterator["Client | None"
             )
             threads = _settled_workers(client, expected)
             progress.stage(f"using {len(threads)} worker(s), {sum(threads.values())} thread(s)")
-            yield client
+            # Between the graph and the solve, and while the result is written, no task runs.
+            with holding(client):
+                yield client
     else:
         yield None
 
@@ -65,19 +68,19 @@ def local_client(n_workers: int, threads: int | None = None) -> Iterator["Client
     # shutdown to us, instead of each printing a traceback.
     handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
     try:
-        cluster = LocalCluster(
-            n_workers=n_workers,
-            threads_per_worker=threads or max(1, allowed_cores() // n_workers),
-            processes=True,
-            host=LOOPBACK,
-            protocol="tls://" if tls else None,
-            # Even with no dashboard the scheduler serves health checks, by default on port 8787.
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"},
-            # Blocks stay resident and cannot be spilled; pausing or killing would only lose them.
-            memory_limit=0,
-            silence_logs=logging.CRITICAL,
-        )
+        # Solves plan within the workers' limits. Killing one would only lose its blocks.
+        with dask.config.set({"distributed.worker.memory.terminate": False}):
+            cluster = LocalCluster(
+                n_workers=n_workers,
+                threads_per_worker=threads or max(1, allowed_cores() // n_workers),
+                processes=True,
+                host=LOOPBACK,
+                protocol="tls://" if tls else None,
+                # With no dashboard the scheduler still serves health checks, by default on 8787.
+                dashboard_address=None,
+                scheduler_kwargs={"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"},
+                silence_logs=logging.CRITICAL,
+            )
     finally:
         signal.signal(signal.SIGINT, handler)
     with cluster, Client(cluster) as client:

@@ -10,26 +10,37 @@ from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
-from distributed import Client, Future
+from distributed import Client, Future, KilledWorker
 
 from distsolve._parallel import handles, tasks
 from distsolve._parallel.comms import accept_messages
 from distsolve._parallel.objects import Call, Distributed, Executor, Replicated, Steps
 from distsolve._parallel.rank import Rank
 from storage.arrays.pages import Paging
-from storage.machine.workers import WorkerLost, await_results, reaching
+from storage.machine.tasks import submit, task_name
+from storage.machine.workers import (
+    POLL_SECONDS,
+    Census,
+    WorkerLost,
+    ask_workers,
+    await_results,
+    check_connected,
+    name_worker,
+    needing,
+    reaching,
+    run_on_workers,
+    take_census,
+)
 
 Value = TypeVar("Value")
 
 # An iteration returns to the driver this often, for signals and checkpoints.
 SLICE_SECONDS = 2.0
 # A rank that fails hangs up on the others. This long is allowed for its own error to arrive.
-ERROR_SECONDS = 3.0
-# Above dask's default of 0, so that a busy worker's next free thread goes to the solve.
-PRIORITY = 100
+ERROR_SECONDS = 10.0
 
 
 class Cluster(Executor):
@@ -62,9 +73,10 @@ class Cluster(Executor):
         self._released: deque[int] = deque()
         self._held: list[tuple[Callable[..., Any], tuple[Any, ...]]] = []
         self._sound = False
+        # The workers of the tasks that have been submitted and not yet awaited.
+        self._starting: set[str] = set()
 
-        with reaching("a worker"):
-            client.run(accept_messages, workers=addresses)
+        run_on_workers(client, accept_messages, workers=addresses)
         self._ranks = [
             self._submit("blocks", number, partial(tasks.hold_blocks, self._assignment, number))
             for number in range(len(addresses))
@@ -79,10 +91,10 @@ class Cluster(Executor):
         self._held.append((Rank.queue, (self, call)))
 
     def run(self, call: Call) -> list[Any]:
-        return self._command(_name(call.function), Rank.run, self, call)
+        return self._command(task_name(call.function), Rank.run, self, call)
 
     def fetch(self, call: Call) -> list[Any]:
-        self._command(_name(call.function), tasks.make_parcel, self, call)
+        self._command(task_name(call.function), tasks.make_parcel, self, call)
         taking = [
             self._submit(
                 "fetch", number, partial(tasks.take_parcel, self._assignment.solve, number)
@@ -100,7 +112,8 @@ class Cluster(Executor):
             own = {block: values[block] for block in range(bounds[number], bounds[number + 1])}
             with reaching(f"the worker at {address}"):
                 pickled = pickle.dumps(own, pickle.HIGHEST_PROTOCOL)
-                (parcel,) = self._client.scatter([pickled], workers=[address], hash=False)
+                send = partial(self._client.scatter, [pickled], workers=[address], hash=False)
+                (parcel,) = ask_workers(self._client, send, [address])
             self._await(
                 [self._submit("scatter", number, partial(tasks.put_parcel, solve, number), parcel)]
             )
@@ -109,7 +122,7 @@ class Cluster(Executor):
         return out
 
     def collective(self, function: Callable[..., Value], *args: Any) -> Value:
-        return self._command(_name(function), function, *args)
+        return self._command(task_name(function), function, *args)
 
     def replicate(self, function: Callable[..., Value], *args: Any) -> Replicated[Value]:
         out: Replicated[Value] = Replicated()
@@ -122,7 +135,9 @@ class Cluster(Executor):
         steps, ended = self.replicate(function, *args), False
         while not ended:
             pause()
-            ended, value = self._command(_name(function), tasks.advance, self, steps, self._slice)
+            ended, value = self._command(
+                task_name(function), tasks.advance, self, steps, self._slice
+            )
         return value
 
     def close(self) -> None:
@@ -159,48 +174,53 @@ class Cluster(Executor):
         return handle
 
     def _submit(self, name: str, number: int, work: Callable[..., Any], *args: Any) -> Future:
-        # Inside a partial, dask does not search the arguments for futures.
-        key, address = f"distsolve-{name}-{uuid.uuid4().hex}", self._assignment.addresses[number]
-        return self._client.submit(work, *args, key=key, workers=[address], priority=PRIORITY)
+        self._starting.add(address := self._assignment.addresses[number])
+        return submit(self._client, name, work, *args, workers=[address])
 
     def _await(self, futures: list[Future], running: bool = True) -> list[Any]:
         self._sound = False
         try:
             results = await_results(self._client, futures, partial(self._check, running))
+        except (CancelledError, KilledWorker):
+            # Dask also cancels a task whose scattered argument went with its worker.
+            self._check(running, take_census(self._client))
+            raise
         finally:
+            self._starting.clear()
             for future in futures:
                 future.release()
         self._sound = True
         return results
 
-    def _check(self, running: bool, workers: Mapping[str, int] | None) -> None:
-        """Raise if a rank has failed, or is not among the scheduler's `workers`."""
-        addresses = self._assignment.addresses
-        for address in addresses if workers is not None else ():
-            if address not in (workers or ()):
-                raise WorkerLost(f"lost the worker at {address}: the scheduler no longer knows it")
-        for address, rank in zip(addresses, self._ranks, strict=True):
-            if rank.status == "error":
-                raise self._cause()
+    def _check(self, running: bool, census: Census | None) -> None:
+        """Raise if a rank has ended, or by the `census` cannot go on."""
+        self._check_cancelled()
+        if any(rank.status == "error" or (running and rank.done()) for rank in self._ranks):
+            self._raise_cause()
+        if census:
+            census.require(self._assignment.addresses, self._starting)
+
+    def _check_cancelled(self) -> None:
+        check_connected(self._client)
+        for address, rank in zip(self._assignment.addresses, self._ranks, strict=True):
             if rank.cancelled():
                 raise CancelledError(f"the task that held blocks at {address} was cancelled")
-            if running and rank.done():
-                raise WorkerLost(f"lost the worker at {address}: it is closing")
 
-    def _cause(self) -> BaseException:
+    def _raise_cause(self) -> NoReturn:
         """A rank's own error if there is one, and not the others' loss of that rank."""
-        deadline = time.monotonic() + ERROR_SECONDS
+        addresses, deadline = self._assignment.addresses, time.monotonic() + ERROR_SECONDS
         while True:
-            errors = [rank.exception() for rank in self._ranks if rank.status == "error"]
-            if causes := [error for error in errors if not isinstance(error, WorkerLost)]:
-                return causes[0]
-            gone = set(self._assignment.addresses) - set(self._client.nthreads())
-            if gone or time.monotonic() > deadline:
-                return errors[0]
-            time.sleep(ERROR_SECONDS / 30)
-
-
-def _name(function: Callable[..., Any]) -> str:
-    """What the dashboard calls a task."""
-    name = getattr(function, "__name__", type(function).__name__)
-    return name.strip("_<>").replace("_", "-").lower()
+            census, ended = take_census(self._client), [rank.done() for rank in self._ranks]
+            self._check_cancelled()
+            for address, rank in zip(addresses, self._ranks, strict=True):
+                if rank.status == "error" and address in (census.threads | census.paused):
+                    error = name_worker(rank.exception(), address)
+                    raise error.with_traceback(rank.traceback())
+            census.require(addresses)
+            if all(ended) or time.monotonic() > deadline:
+                break
+            time.sleep(POLL_SECONDS)
+        finished = list(itertools.compress(self._ranks, ended))
+        reasons = await_results(self._client, finished, needing(addresses))
+        closing = f"lost the worker at {addresses[ended.index(True)]}: it is closing"
+        raise WorkerLost(next(filter(None, reasons), closing))

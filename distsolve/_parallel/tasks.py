@@ -10,13 +10,11 @@ import itertools
 import pickle
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import CancelledError
 from contextlib import closing
 from queue import SimpleQueue
 from typing import Any, NamedTuple
 
 from distributed import get_worker, secede
-from distributed.core import Status
 
 from distsolve._parallel import handles
 from distsolve._parallel.comms import Mailbox, WorkerComms, wait_for
@@ -24,6 +22,7 @@ from distsolve._parallel.objects import Call, Distributed, Replicated, Steps
 from distsolve._parallel.rank import Rank
 from storage.arrays.pages import Paging
 from storage.machine.budget import trim_heap
+from storage.machine.tasks import Abandoned, abandonment_check, sendable_errors
 from storage.machine.workers import WorkerLost
 
 STOP = b""
@@ -52,6 +51,7 @@ class WorkerRank(Rank):
         threads = assignment.threads[number]
         super().__init__(assignment.bounds, threads, assignment.paging, number, comms)
         self.mailbox, self._worker_comms = comms.mailbox, comms
+        self._check = abandonment_check()
         self._objects: dict[int, handles.Handle] = {handles.SUBDOMAINS: self.subdomains}
         self._keys, self._commands = itertools.count(-1, -1), itertools.count()
 
@@ -68,6 +68,10 @@ class WorkerRank(Rank):
         # Only the first rank's pickle is sent, but each gives the objects in it the same keys.
         return handles.dumps(result, self._new_key)
 
+    def end_round(self) -> dict[int, Any]:
+        self._check()
+        return super().end_round()
+
     def close(self) -> None:
         self._objects.clear()
         super().close()
@@ -77,24 +81,36 @@ class WorkerRank(Rank):
         return key
 
 
-def hold_blocks(assignment: Assignment, number: int) -> None:
-    """Be this rank until the driver stops it, cancels this task, or goes away."""
+def hold_blocks(assignment: Assignment, number: int) -> str | None:
+    """Be this rank until the driver stops it, cancels this task, or goes away.
+
+    If another rank hangs up, this returns why. That is no fault of this task, and it is how a
+    cancelled solve ends on the workers that hear last, so dask should not log it as a failure.
+    """
+    with sendable_errors(assignment.addresses[number]):
+        try:
+            _serve(assignment, number)
+        except WorkerLost as error:
+            return str(error)
+        except Abandoned:
+            pass
+        finally:
+            trim_heap()
+    return None
+
+
+def _serve(assignment: Assignment, number: int) -> None:
     check, followers = _leave_thread_pool(), range(1, len(assignment.addresses))
     comms = WorkerComms(get_worker(), assignment.solve, number, assignment.addresses, check)
-    try:
-        with closing(comms), WorkerRank(assignment, number, comms) as rank:
-            while number == 0:
-                message, reply = wait_for(comms.mailbox.commands, check)
-                comms.exchange(dict.fromkeys(followers, message), [])
-                reply.put(message and rank.execute(message))
-                if message == STOP:
-                    return
-            while (message := comms.exchange({}, [0])[0]) != STOP:
-                rank.execute(message)
-    except CancelledError:
-        pass
-    finally:
-        trim_heap()
+    with closing(comms), WorkerRank(assignment, number, comms) as rank:
+        while number == 0:
+            message, reply = wait_for(comms.mailbox.commands, check)
+            comms.exchange(dict.fromkeys(followers, message), [])
+            reply.put(message and rank.execute(message))
+            if message == STOP:
+                return
+        while (message := comms.exchange({}, [0])[0]) != STOP:
+            rank.execute(message)
 
 
 def run_command(solve: str, message: bytes) -> bytes:
@@ -103,7 +119,7 @@ def run_command(solve: str, message: bytes) -> bytes:
     mailbox.commands.put((message, reply))
     try:
         return wait_for(reply, check)
-    except CancelledError:
+    except Abandoned:
         return STOP
 
 
@@ -150,14 +166,6 @@ def _parcel(mailbox: Mailbox) -> bytes:
 
 def _leave_thread_pool() -> Callable[[], None]:
     """Returns a function that raises once the running task is no longer wanted."""
-    worker = get_worker()
-    task = worker.state.tasks[worker.get_current_task()]
+    check = abandonment_check()
     secede()
-
-    def check() -> None:
-        if worker.status not in (Status.running, Status.paused, Status.closing_gracefully):
-            raise CancelledError
-        if task.state not in ("executing", "long-running"):
-            raise CancelledError
-
     return check

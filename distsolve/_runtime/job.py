@@ -34,7 +34,8 @@ from distsolve._solvers.certificate import Certificate, Snapped
 from distsolve._solvers.monitor import Monitor, Stage
 from storage.arrays.scratch import Scratch, new_scratch
 from storage.errors import InputError
-from storage.machine.workers import WorkerLost
+from storage.machine.tasks import holding
+from storage.machine.workers import WorkerLost, await_workers
 from storage.staging import absolute
 from storage.stores.checkpoints import Checkpoint
 
@@ -267,10 +268,9 @@ class Job:
         with self._signals.at_once():
             threads = None
             if self._options.client is not None:
-                from storage.machine.workers import await_workers
-
                 threads = await_workers(self._options.client, self._workers)
                 self._workers = len(threads)
+                self._blocks.enter_context(holding(self._options.client, threads))
             self._snapshot = self.journal.snapshot() if self.journal else None
             if self._snapshot is None and isinstance(last := self.earlier, Result):
                 self._snapshot = Snapshot(Iterate(last.gamma, last.centroids, last.dual), None, ())

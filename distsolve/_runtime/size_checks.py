@@ -98,6 +98,7 @@ def check_blocks(
     needed, work = block_bytes(*shape, m), _solving(shape, m)
     if needed < capacity.TRIFLE_BYTES or (room := available_room(client, scratch)) is None:
         return
+    limit = min(filter(None, (limit, room.limit)), default=None)
     if limit is None:
         workers = "add workers, " if client else ""
         remedy = f"{SET_A_LIMIT}, {workers}or use fewer neighbours"

@@ -1,6 +1,7 @@
 """The k-nearest-neighbour graph of a set of points."""
 
 import math
+from contextlib import nullcontext
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +11,7 @@ from graphs.graph import Graph, adopt
 from graphs.neighbors.blocked.links import key_edges
 from graphs.neighbors.blocked.pipeline import Pipeline
 from graphs.neighbors.blocked.plan import Needs, check_search
-from graphs.neighbors.blocked.routes import in_threads, on_workers, worth_sending
+from graphs.neighbors.blocked.routes import in_threads, on_workers, workers_hold_all, worth_sending
 from graphs.neighbors.bridges import bridges
 from graphs.neighbors.repeats import Distinct, distinct_points
 from graphs.neighbors.search.approximate import (
@@ -34,6 +35,8 @@ from storage.errors import InputError
 from storage.machine.budget import parse_limit, refusal, spare_bytes, trim_heap
 from storage.machine.cores import allowed_cores
 from storage.machine.jit import kernel
+from storage.machine.tasks import holding
+from storage.machine.workers import ask_scheduler
 from storage.staging import PathLike
 from storage.tables.points import Points, open_points
 
@@ -119,7 +122,7 @@ def knn_graph(
     limit = parse_limit(memory_limit)
     if approximate:
         load_descent()
-    if client is not None and not client.nthreads():
+    if client is not None and not ask_scheduler(client, client.nthreads):
         raise InputError("The client has no workers. Call client.wait_for_workers(1) first.")
     rows = open_points(points, memory_limit=limit, scratch=scratch)
     n = rows.shape[0]
@@ -130,17 +133,20 @@ def knn_graph(
     client = client if worth_sending(rows) and not approximate else None
     edges: Any
     weights: Any
-    if pipeline := _pipeline(needs, approximate, client, limit, scratch):
-        try:
-            check_search(rows.shape, needs.width, pipeline.scratch.folder)
-            edges, weights, underflow = pipeline.build(rows, phi, min_weight, connect)
-        except BaseException:
-            pipeline.scratch.close()
-            raise
-    else:
-        # Without a shared folder each worker takes all the points, which no limit allows for.
-        options = needs.width, phi, min_weight, connect, approximate, None if limit else client
-        edges, weights, underflow = _build_in_memory(rows, *options)
+    with nullcontext() if client is None else holding(client):
+        if pipeline := _pipeline(needs, approximate, client, limit, scratch):
+            try:
+                check_search(rows.shape, needs.width, pipeline.scratch.folder)
+                edges, weights, underflow = pipeline.build(rows, phi, min_weight, connect)
+            except BaseException:
+                pipeline.scratch.close()
+                raise
+        else:
+            # Without a shared folder each worker takes all the points, which no limit allows for.
+            if client is not None and (limit or not workers_hold_all(needs, client)):
+                client = None
+            options = needs.width, phi, min_weight, connect, approximate, client
+            edges, weights, underflow = _build_in_memory(rows, *options)
     underflow.warn(phi)
 
     parameters = {

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from storage.arrays.raw import RawArray
 from storage.errors import InputError
+from storage.machine.workers import run_on_workers
 from storage.staging import PathLike, absolute, owned_folder
 
 if TYPE_CHECKING:
@@ -138,7 +139,7 @@ def shared_scratch(client: "Client", parents: Iterable[PathLike | None]) -> Scra
 
 def workers_blind_to(client: "Client", path: PathLike | None) -> list[str]:
     """The addresses of the workers for which the path does not exist."""
-    seen = client.run(os.path.exists, str(path), on_error="ignore")
+    seen = run_on_workers(client, os.path.exists, str(path))
     return sorted(worker for worker, exists in seen.items() if not exists)
 
 

@@ -12,16 +12,17 @@ import shutil
 import socket
 import tempfile
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import psutil
 
 from storage.errors import InputError
 from storage.machine.cores import cgroup_settings
+from storage.machine.workers import run_on_workers
 from storage.staging import PathLike, absolute
 
 if TYPE_CHECKING:
-    from distributed import Client
+    from distributed import Client, Worker
 
 # Any process that has imported the solver holds more than this, so less is not worth a look.
 TRIFLE_BYTES = 100_000_000
@@ -32,12 +33,16 @@ MOVE_SCRATCH = "Put scratch on a larger disk"
 
 @dataclass(frozen=True)
 class Room:
-    """The bytes of memory and of free scratch that some processes have between them."""
+    """The bytes of memory and of free scratch that some processes have between them.
+
+    `limit` is what dask lets the most confined of them hold.
+    """
 
     memory: float
     disk: float
     processes: int = 1
     holder: str = "this process may use"
+    limit: int | None = None
 
 
 def allowed_memory() -> float:
@@ -45,6 +50,16 @@ def allowed_memory() -> float:
     address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
     unlimited = address_space == resource.RLIM_INFINITY
     return min(machine_memory(), math.inf if unlimited else address_space)
+
+
+def dask_limit(worker: "Worker") -> int | None:
+    """The resident size, mapped files included, at which dask would pause or kill this worker."""
+    import dask
+
+    memory = worker.memory_manager
+    terminate = worker.nanny and dask.config.get("distributed.worker.memory.terminate")
+    shares = [share for share in (memory.memory_pause_fraction, terminate) if share]
+    return int(min(shares) * memory.memory_limit) if shares and memory.memory_limit else None
 
 
 def free_disk(path: PathLike | None) -> float:
@@ -67,28 +82,36 @@ def _swap() -> int:
     return psutil.swap_memory().total
 
 
-def _survey(scratch: PathLike | None) -> tuple[tuple[str, float], int, float, float]:
-    """Which machine this is, all of its memory, this process's share, and the free scratch."""
-    machine = socket.gethostname(), psutil.boot_time()
-    return machine, psutil.virtual_memory().total + _swap(), allowed_memory(), free_disk(scratch)
+class _Survey(NamedTuple):
+    """Which machine a worker is on, all of its memory, the worker's share, and the free scratch."""
+
+    machine: tuple[str, float]
+    total: int
+    share: float
+    disk: float
+    limit: int | None
+
+
+def _survey(scratch: PathLike | None, dask_worker: "Worker") -> _Survey:
+    machine, total = (socket.gethostname(), psutil.boot_time()), psutil.virtual_memory().total
+    limit = dask_limit(dask_worker)
+    return _Survey(machine, total + _swap(), allowed_memory(), free_disk(scratch), limit)
 
 
 def available_room(client: "Client | None", scratch: PathLike | None) -> Room | None:
     """What the hosts of the blocks have, or None if that cannot be known yet."""
     if client is None:
         return Room(allowed_memory(), free_disk(scratch))
-    try:
-        surveys = list(client.run(_survey, scratch).values())
-    except OSError:  # A lost worker is the solver's to deal with.
+    if not (surveys := list(run_on_workers(client, _survey, scratch).values())):
         return None
-    memory = disk = 0.0
-    for machine in {survey[0] for survey in surveys}:
-        _, totals, shares, disks = zip(*(s for s in surveys if s[0] == machine), strict=True)
-        memory += min(totals[0], sum(shares))
-        # Workers on one machine may have a disk each, and machines may share one.
-        disk += sum(disks)
-    holder = f"the {len(surveys)} worker(s) have"
-    return Room(memory, disk, len(surveys), holder) if surveys else None
+    memory = 0.0
+    for machine in {survey.machine for survey in surveys}:
+        there = [survey for survey in surveys if survey.machine == machine]
+        memory += min(there[0].total, sum(survey.share for survey in there))
+    # Workers on one machine may have a disk each, and machines may share one.
+    disk = sum(survey.disk for survey in surveys)
+    limit = min((survey.limit for survey in surveys if survey.limit), default=None)
+    return Room(memory, disk, len(surveys), f"the {len(surveys)} worker(s) have", limit)
 
 
 def need_memory(needed: int, work: str, remedy: str, room: Room | None = None) -> None:

@@ -246,7 +246,7 @@ def test_a_lost_worker_is_survived_and_the_loss_of_all_is_an_error(monkeypatch, 
             return key_ranges(runs, size)
 
         monkeypatch.setattr(pipeline, "key_ranges", deserting)
-        monkeypatch.setattr(tasks, "WORKER_WAIT_SECONDS", 0.5)
+        monkeypatch.setattr("storage.machine.workers.WORKER_WAIT_SECONDS", 0.5)
         with pytest.raises(ConnectionError, match="no dask worker"):
             knn_graph(points, client=client, scratch=tmp_path)
     assert os.listdir(tmp_path) == ["died"]

@@ -32,6 +32,7 @@ from distsolve._models.graphical_lasso.objective import ScaledObjective
 from distsolve._models.graphical_lasso.packing import diagonals
 from distsolve._models.graphical_lasso.penalties import JointPenalty
 from storage.machine.capacity import need_memory
+from storage.machine.tasks import holding, run_tasks
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -107,8 +108,9 @@ def solve_screened(
         )
         if client is None:
             return _assembled(covariances, batches, [work(part) for part in parts])
-        futures = [client.submit(work, part, pure=False) for part in parts]
-        return _assembled(covariances, batches, client.gather(futures))
+        with holding(client):
+            solved = run_tasks(client, "graphical-lasso", (partial(work, part) for part in parts))
+        return _assembled(covariances, batches, solved)
 
     solution = solve(tol)
     # If the components' objectives nearly cancel, their sum needs a tighter tolerance on each.

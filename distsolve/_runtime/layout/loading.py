@@ -93,7 +93,7 @@ def _load(
         threads = {host: budget.threads(most) for host, most in threads.items()}
         count = max(count, budget.fewest_blocks(footprint, n, m, max(threads.values())))
 
-    scratch = _exchange(inputs, options, budget is not None, paged)
+    scratch = _exchange(inputs, options, options.limit is not None, paged)
     pool_size = budget.driver_threads(cores) if budget else cores
     with ExitStack() as on_failure, ExitStack() as meanwhile:
         on_failure.callback(scratch.close)

@@ -10,6 +10,8 @@ from storage.arrays.scratch import new_scratch, shared_scratch, workers_blind_to
 from storage.errors import InputError
 from storage.machine.budget import refusal, shrink_thread_heaps, spare_bytes
 from storage.machine.cores import allowed_cores
+from storage.machine.headroom import measure_workers
+from storage.machine.workers import await_workers
 from storage.staging import PathLike
 from storage.tables.points import Points
 
@@ -44,23 +46,27 @@ def on_workers(
     needs: Needs, limit: int | None, parent: PathLike | None, client: "Client"
 ) -> Pipeline | None:
     """Blocks that keep every process within the limit, or None if they share no folder."""
-    points, threads = needs.points, client.nthreads()
+    points, threads = needs.points, await_workers(client)
     if points.on_disk and (blind := workers_blind_to(client, points.path)):
         raise InputError(
             f"the worker at {blind[0]} cannot see {points.path}; "
             "put the points on a file system that all the workers share"
         )
+    rooms = {w: room for w, room in measure_workers(client, __name__).items() if w in threads}
     task_bytes: float = UNLIMITED_TASK_BYTES
     if limit is not None:
         # The driver sorts the points itself if only it can read them, and labels components.
         busy = needs.connect or not points.on_disk
         here = spare_bytes(limit) - needs.driver()
         shares = [(here, int(busy))]
-        there = client.run(_spare_once_loaded, limit, on_error="ignore")
-        shares += [(spare, threads[worker]) for worker, spare in there.items() if worker in threads]
+        shares += [(room.spare(limit), threads[worker]) for worker, room in rooms.items()]
         if (shortfall := max(count * needs.least_task - spare for spare, count in shares)) > 0:
             raise refusal(limit, shortfall, _work(needs))
         task_bytes = min((spare / count for spare, count in shares if count), default=0)
+    # Dask's own limits are never refused: the least blocks may well fit.
+    for worker, room in rooms.items():
+        if room.dask_limit:
+            task_bytes = min(task_bytes, room.spare(room.dask_limit) / threads[worker])
     scratch = shared_scratch(client, [parent, points.path and points.path.parent])
     if scratch is None:
         return None
@@ -69,9 +75,14 @@ def on_workers(
     return Pipeline(needs.plan(task_bytes, sum(threads.values())), reader, workers, scratch)
 
 
-def _spare_once_loaded(limit: int) -> int:
-    """Being in this module, it makes a worker import all that the tasks will."""
-    return spare_bytes(limit)
+def workers_hold_all(needs: Needs, client: "Client") -> bool:
+    """Whether each thread of each worker can search all the points, within dask's limits."""
+    threads, rooms = await_workers(client), measure_workers(client, __name__)
+    return all(
+        threads.get(worker, 0) * needs.in_memory(1) <= room.spare(room.dask_limit)
+        for worker, room in rooms.items()
+        if room.dask_limit
+    )
 
 
 def _work(needs: Needs) -> str:

@@ -5,10 +5,8 @@ them, so running one twice does no harm.
 """
 
 import threading
-import time
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import closing, contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
@@ -16,26 +14,21 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from threadpoolctl import threadpool_limits
 
-from storage.errors import InputError
 from storage.machine.budget import trim_heap
+from storage.machine.tasks import Abandoned, abandonment_check, run_tasks, task_name
+from storage.machine.threads import ThreadPool
 
 if TYPE_CHECKING:
     from distributed import Client
 
 Outcome = TypeVar("Outcome")
 
-# Long enough for a nanny or a batch system to replace a worker.
-WORKER_WAIT_SECONDS = 120.0
-# Looking at the futures is free, but counting the workers asks the scheduler.
-POLL_SECONDS, CENSUS_SECONDS = 0.01, 1.0
-
-_STAGE_OVER: ContextVar[threading.Event | None] = ContextVar("stage_over", default=None)
+_CHECK: ContextVar[Callable[[], None]] = ContextVar("check", default=lambda: None)
 
 
 def stop_if_abandoned() -> None:
-    """End a long task in a thread if its stage has failed or was interrupted."""
-    if (over := _STAGE_OVER.get()) and over.is_set():
-        raise CancelledError
+    """End a long task if its stage has failed or was interrupted."""
+    _CHECK.get()()
 
 
 @dataclass(frozen=True)
@@ -46,55 +39,31 @@ class Threads:
 
     def run(self, tasks: Iterable[Callable[[], Outcome]]) -> list[Outcome]:
         over = threading.Event()
-        with ThreadPoolExecutor(self.count, initializer=_STAGE_OVER.set, initargs=(over,)) as pool:
-            try:
-                return list(pool.map(_run_alone, tasks))
-            finally:
-                over.set()
+
+        def check() -> None:
+            if over.is_set():
+                raise Abandoned
+
+        def run(task: Callable[[], Outcome]) -> Any:
+            # The pool raises the first error to arrive, which must be the cause.
+            with suppress(Abandoned):
+                return _run_alone(task, check)
+
+        with closing(ThreadPool(self.count)) as pool:
+            return pool.map(run, tasks, over.set)
 
 
 @dataclass(frozen=True)
 class Workers:
-    """Runs tasks on a cluster. Dask repeats those of a lost worker."""
+    """Runs tasks on a cluster. Those of a lost worker are repeated."""
 
     client: "Client"
 
     def run(self, tasks: Iterable[Callable[[], Outcome]]) -> list[Outcome]:
-        from distributed import KilledWorker
-
-        client = self.client
-        # Inside a partial, dask does not search the arguments for futures.
-        futures = [client.submit(partial(_run_on_worker, task), pure=False) for task in tasks]
-        try:
-            # After a failure too: a task still running would write to scratch that was removed.
-            self._await(futures)
-            # A worker may go between finishing a task and handing over its outcome.
-            gather = partial(client.gather, futures, asynchronous=True)
-            return client.sync(gather, callback_timeout=WORKER_WAIT_SECONDS)
-        except TimeoutError:
-            raise ConnectionError(
-                f"no dask worker has answered for {WORKER_WAIT_SECONDS:g} seconds, so the "
-                "neighbour search cannot go on; see the workers' logs"
-            ) from None
-        except KilledWorker as error:
-            raise ConnectionError(
-                "dask workers keep dying during the neighbour search; if they run out of memory, "
-                "set a memory limit below theirs"
-            ) from error
-        finally:
-            for future in futures:
-                future.release()
-
-    def _await(self, futures: list[Any]) -> None:
-        counted = seen = time.monotonic()
-        while not all(future.done() and future.status != "lost" for future in futures):
-            time.sleep(POLL_SECONDS)
-            if (now := time.monotonic()) > counted + CENSUS_SECONDS:
-                counted = now
-                if self.client.status == "running" and self.client.nthreads():
-                    seen = now
-                elif now > seen + WORKER_WAIT_SECONDS:
-                    raise TimeoutError
+        if not (tasks := list(tasks)):
+            return []
+        name = f"neighbors-{task_name(tasks[0])}"
+        return run_tasks(self.client, name, [partial(_run_on_worker, task) for task in tasks])
 
 
 Runner = Threads | Workers
@@ -124,19 +93,16 @@ class _SerialBlas:
 _SERIAL_BLAS = _SerialBlas()
 
 
-def _run_alone(task: Callable[[], Outcome]) -> Outcome:
+def _run_alone(task: Callable[[], Outcome], check: Callable[[], None]) -> Outcome:
+    token = _CHECK.set(check)
     try:
         with _SERIAL_BLAS.held():
             return task()
     finally:
+        _CHECK.reset(token)
         # Each thread has a heap of its own, which would keep the peak of every task it ran.
         trim_heap()
 
 
 def _run_on_worker(task: Callable[[], Outcome]) -> Outcome:
-    from distributed import get_worker
-
-    try:
-        return _run_alone(task)
-    except InputError as error:
-        raise InputError(f"{error} (on the worker at {get_worker().address})") from None
+    return _run_alone(task, abandonment_check())

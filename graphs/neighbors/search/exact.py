@@ -1,8 +1,8 @@
 """The exact neighbours of some rows among some points, in threads or on dask workers."""
 
 import time
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext
+from contextlib import closing, nullcontext
+from functools import partial
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
@@ -12,6 +12,9 @@ from threadpoolctl import threadpool_limits
 from graphs.neighbors.search.distances import NOBODY, Floats, Ints
 from graphs.neighbors.search.products import Products
 from graphs.neighbors.search.tree import Tree
+from storage.machine.tasks import run_tasks
+from storage.machine.threads import ThreadPool
+from storage.machine.workers import ask_workers, await_workers
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -59,8 +62,8 @@ def nearest(
         found[rows] = _search(index, queries.take(rows, axis=0), query_groups[rows], k, limit)
 
     blocks = np.array_split(order, -(-len(order) // BLOCK_SIZE))
-    with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(search, blocks))
+    with closing(ThreadPool(min(threads, len(blocks)))) as pool:
+        pool.map(search, blocks)
     return found
 
 
@@ -72,12 +75,14 @@ def exact_neighbors(points: Floats, k: int, threads: int, client: "Client | None
         with serial_products(points):
             return nearest(points, everyone, points, everyone, k, threads=threads)
     # Every task builds its own index, so there is just one for each of the cluster's threads.
-    tasks = min(sum(client.nthreads().values()), n)
+    workers = await_workers(client)
+    count = min(sum(workers.values()), n)
     # Unhashed, so that two callers with equal points do not release each other's copy.
-    [shared] = client.scatter([points], broadcast=True, hash=False)
-    bounds = pairwise(n * task // tasks for task in range(tasks + 1))
-    futures = [client.submit(_range_neighbors, shared, start, stop, k) for start, stop in bounds]
-    return np.concatenate(client.gather(futures))
+    send = partial(client.scatter, [points], list(workers), broadcast=True, hash=False)
+    [shared] = ask_workers(client, send, workers)
+    bounds = pairwise(n * task // count for task in range(count + 1))
+    tasks = [partial(_range_neighbors, start=start, stop=stop, k=k) for start, stop in bounds]
+    return np.concatenate(run_tasks(client, "neighbors-search", tasks, shared))
 
 
 def serial_products(points: Floats) -> "threadpool_limits | nullcontext[None]":
