@@ -98,8 +98,9 @@ def check_blocks(
     needed, work = block_bytes(*shape, m), _solving(shape, m)
     if needed < capacity.TRIFLE_BYTES or (room := available_room(client, scratch)) is None:
         return
-    limit = min(filter(None, (limit, room.limit)), default=None)
     if limit is None:
+        if room.limit and needed <= room.disk:  # Dask's own limit brings paging.
+            return
         workers = "add workers, " if client else ""
         remedy = f"{SET_A_LIMIT}, {workers}or use fewer neighbours"
         need_memory(needed, work, remedy, room)

@@ -173,9 +173,10 @@ def take_census(client: "Client") -> Census:
 
 
 def await_workers(
-    client: "Client", expected: float = 1, patience: float = STRAGGLER_SECONDS
+    client: "Client", expected: float = 1, patience: float | None = None
 ) -> dict[str, int]:
     """Each worker's threads, once `expected` are there or none has come for `patience` seconds."""
+    patience = STRAGGLER_SECONDS if patience is None else patience
     started = changed = time.monotonic()
     threads: dict[str, int] = {}
     with ExitStack() as waiting:

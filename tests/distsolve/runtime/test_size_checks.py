@@ -127,15 +127,17 @@ def test_too_many_local_workers():
 
 
 @pytest.mark.usefixtures("laptop")
-def test_a_limit_or_enough_machines_make_room():
-    def cluster(*hosts):
-        surveys = {k: ((host, 0), 4 * GB, 4 * GB, GB) for k, host in enumerate(hosts)}
-        return SimpleNamespace(run=lambda *_: surveys)
+def test_a_limit_or_enough_machines_make_room(monkeypatch):
+    def cluster(*hosts, dask_limit=None):
+        surveys = (capacity._Survey((host, 0), 4 * GB, 4 * GB, GB, dask_limit) for host in hosts)
+        return SimpleNamespace(surveys=dict(enumerate(surveys)))
 
+    monkeypatch.setattr(capacity, "run_on_workers", lambda client, *_: client.surveys)
     problem = (10**7, 3), 10**8  # The blocks take 6.8 GB.
     size_checks.check_solve(*problem, limit=GB)
     size_checks.check_solve(*problem, client=cluster("a", "b"))
     size_checks.check_solve(*problem, client=cluster(*"abcdefg"), limit=GB // 2)
+    size_checks.check_solve(*problem, client=cluster(*"aaaaaaa", dask_limit=GB // 2))
     size_checks.check_solve(*problem, client=cluster())
     with pytest.raises(InputError, match=r"2 worker\(s\) have 4 GB.* add workers"):
         size_checks.check_solve(*problem, client=cluster("a", "a"))
