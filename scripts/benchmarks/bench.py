@@ -162,32 +162,52 @@ def in_fresh_process(function: Callable[..., Value], *args: Any) -> Value:
 
 @dataclass(frozen=True)
 class Run:
-    """A finished command. `peak_mb` is its largest process's; `total_mb` samples their sum."""
+    """A finished command. `peak_mb` is its largest process's; `total_mb` samples their sum.
+
+    `driver_mb` is the peak of the command's own process, and `worker_mb` the largest peak of those
+    that it started, each as last polled.
+    """
 
     status: int
     seconds: float
     peak_mb: float
     total_mb: float
     output: str
+    driver_mb: float
+    worker_mb: float
 
 
 def run_command(*args: object, env: Mapping[str, str] | None = None, kill_after: float = 0) -> Run:
     """Run ``distsolve`` with these arguments. It must succeed, unless it is to be killed."""
     launcher = [sys.executable, "-S", "-c", LAUNCHER, str(kill_after)]
     command = [sys.executable, "-m", "distsolve", *map(str, args)]
-    total = 0
+    total, driver, worker = 0, 0.0, 0.0
     with psutil.Popen([*launcher, *command], stdout=subprocess.PIPE, text=True, env=env) as parent:
         while parent.poll() is None:
-            with suppress(psutil.Error):
-                sizes = (child.memory_info().rss for child in parent.children(recursive=True))
-                total = max(total, sum(sizes))
+            with suppress(psutil.Error, OSError):
+                children = parent.children(recursive=True)
+                total = max(total, sum(child.memory_info().rss for child in children))
+                for child in children:
+                    size = peak_mb(Path(f"/proc/{child.pid}/status").read_text())
+                    if child.ppid() == parent.pid:
+                        driver = max(driver, size)
+                    elif child.cmdline()[1:] != command[1:]:  # Not just a fork of the driver.
+                        worker = max(worker, size)
             time.sleep(POLL_SECONDS)
         output, _, figures = parent.stdout.read().rstrip().rpartition("\n")
     status, seconds, kibibytes = figures.split()
     if int(status) and not kill_after:
         raise subprocess.CalledProcessError(int(status), command)
     peak = 1024 * int(kibibytes)
-    return Run(int(status), float(seconds), peak / MB, max(total, peak) / MB, output)
+    return Run(
+        int(status), float(seconds), peak / MB, max(total, peak) / MB, output, driver, worker
+    )
+
+
+def peak_mb(status: str) -> float:
+    """From the text of /proc/PID/status. Unlike ru_maxrss, it leaves out the parent's size."""
+    kibibytes = re.search(r"VmHWM:\s*(\d+)", status)
+    return 1024 * int(kibibytes[1]) / MB if kibibytes else 0.0  # A zombie has none.
 
 
 def argument_parser(description: str | None) -> ArgumentParser:

@@ -8,7 +8,6 @@ With a scheduler, its workers do the solving, and "workers" uses from one to --w
 """
 
 import csv
-import re
 import time
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
@@ -37,7 +36,7 @@ SHARES = "compute", "waiting", "I/O", "driver"
 # A quick run keeps this many cases of an experiment, steps of a path, and points at most.
 QUICK_CASES, QUICK_STEPS, QUICK_POINTS = 2, 3, 2000
 # The most that two single-threaded workers may take, as a multiple of two threads' time.
-OVERHEAD_TARGETS = {(1_000_000, 100.0): 1.5, (200_000, 5.0): 2.5}
+OVERHEAD_TARGETS = {(1_000_000, 100.0): 1.25, (1_000_000, 10.0): 1.25, (200_000, 5.0): 2.5}
 
 
 @dataclass(frozen=True)
@@ -99,9 +98,9 @@ def measure(case: Case) -> Row:
             for _ in range(case.repeats - 1):
                 solve(points, graph, case.gammas)
             path = solve(points, graph, case.gammas)
-        seconds, peak = time.perf_counter() - started, _peak_mb(STATUS.read_text())
+        seconds, peak = time.perf_counter() - started, bench.peak_mb(STATUS.read_text())
         statuses = client.run(STATUS.read_text, workers=[*client.nthreads()]) if client else {}
-        worker_peaks = [_peak_mb(status) for status in statuses.values()]
+        worker_peaks = [bench.peak_mb(status) for status in statuses.values()]
 
     solves, results = case.repeats * len(path), list(path)
     lines = [line for result in results for line in result.history]
@@ -143,12 +142,6 @@ def _client(case: Case, stack: ExitStack) -> "Client | None":
     # A worker outlives the case, so its peak is set back to its present size.
     client.run(STATUS.with_name("clear_refs").write_text, "5")
     return client
-
-
-def _peak_mb(status: str) -> float:
-    """Unlike ru_maxrss, this leaves out the size of the process that started this one."""
-    kibibytes = re.findall(r"VmHWM:\s*(\d+)", status)[0]
-    return 1024 * int(kibibytes) / bench.MB
 
 
 def plot(name: str, varied: str, rows: Sequence[Row], path: Path) -> None:

@@ -1,8 +1,12 @@
 import csv
+import importlib
 import json
+import os
 import runpy
+import shutil
 import subprocess
 import sys
+import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -101,3 +105,63 @@ def test_critical_path_on_a_file_with_the_one_thread_time_given(run, tmp_path):
     assert "One thread" not in tables
     assert (row["data"], row["n"]) == ("moons", 500)
     assert row["bound"] == 7 / (row["driver s"] + row["busiest worker s"])
+
+
+needs_root = pytest.mark.skipif(os.geteuid() != 0, reason="needs root")
+
+
+@needs_root
+def test_gil(run):
+    tables = run("gil.py", "--blocks 4 --rate 500")
+    (row,) = tables["Solve"]
+    assert row["samples held"] > 0
+    assert tables["Targets"][0]["measured"] == 100 * row["GIL s"] / row["CPU s"]
+
+
+@needs_root
+def test_a_sleeping_thread_neither_holds_the_gil_nor_uses_the_cpu(monkeypatch):
+    monkeypatch.syspath_prepend(SCRIPTS)
+
+    def spin():
+        end = time.thread_time() + 0.5
+        while time.thread_time() < end:
+            pass
+
+    def work():
+        spin()
+        time.sleep(2)
+
+    profile, _ = importlib.import_module("gil").profiled(work)
+    assert profile.holders.most_common(1)[0][0].partition(" ")[0].endswith("spin")
+    assert 0.5 <= profile.cpu_seconds < 1
+    assert profile.held_seconds < profile.clock_seconds - 1
+
+
+def test_against_checkout(run):
+    (row,) = run("against_checkout.py", str(Path(distsolve.__file__).parents[1]))["Solves"]
+    assert row["ratio"] == row["this s"] / row["other s"]
+
+
+def test_driver_memory(run):
+    (row,) = run("driver_memory.py", "")["Runs"]
+    peaks = row["driver peak MB"], row["largest worker peak MB"]
+    assert 50 < min(peaks) <= max(peaks) < row["all at once MB"]
+
+
+@needs_root
+@pytest.mark.skipif(
+    not all(map(shutil.which, ["ip", "ping", "vde_switch", "wirefilter"])),
+    reason="needs iproute2, ping, vde-switch and vde-wirefilter",
+)
+def test_network(run, monkeypatch):
+    monkeypatch.setenv("DASK_DISTRIBUTED__COMM__TIMEOUTS__TCP", "10s")
+    tables = run("network.py", "--timeout 600")
+    assert tables["Delay"][-1]["round trip ms"] > 3.5
+    (cut,) = tables["A host cut off"]
+    assert cut["workers left"] == 1
+    assert tables["Targets"][1] == {
+        "figure": "each scratch folder is private",
+        "measured": True,
+        "target": "= yes",
+        "met": True,
+    }

@@ -1,0 +1,117 @@
+"""Default solves in threads, by this checkout of distsolve and by another, turn about.
+
+python scripts/benchmarks/against_checkout.py OTHER [--shells N GAMMA ...] [--data FILE GAMMA ...]
+
+OTHER is the folder that holds the other's packages. Each solve runs in a fresh process, after
+compilation, and both checkouts get the same prebuilt graph. Times are medians.
+"""
+
+import json
+import os
+import statistics
+import subprocess
+import sys
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from types import SimpleNamespace
+from typing import Any
+
+import bench
+import numpy as np
+from numpy.typing import NDArray
+
+import distsolve
+from distsolve import Graph
+
+SHELLS = (200_000, 50.0), (200_000, 5.0), (1_000_000, 100.0), (1_000_000, 10.0)
+QUICK_SHELLS = ((2000, 5.0),)
+
+# It uses only the public interface, which the two checkouts share. It runs in the case's folder.
+SOLVE = """
+import json, sys, time
+import numpy as np
+import distsolve
+
+gamma, warm_up_points = float(sys.argv[1]), int(sys.argv[2])
+points, edges, weights = (np.load(f"{name}.npy") for name in ("points", "edges", "weights"))
+graph, few = distsolve.Graph(edges, weights, len(points)), points[:warm_up_points]
+distsolve.solve_path(few, distsolve.knn_graph(few), [0.3, 1, 3, gamma], n_blocks=2, tol=1e-4)
+clock, cpu = time.perf_counter(), time.process_time()
+result = distsolve.solve(points, graph, gamma)
+clock, cpu = time.perf_counter() - clock, time.process_time() - cpu
+np.save("centroids.npy", result.centroids)
+np.save("dual.npy", result.dual)
+print(json.dumps({"clock": clock, "cpu": cpu, "source": distsolve.__file__}))
+"""
+
+
+def solve_with(checkout: Path, folder: Path, gamma: float) -> dict[str, Any]:
+    command = [sys.executable, "-c", SOLVE, str(gamma), str(bench.WARM_UP_POINTS)]
+    env = os.environ | {"PYTHONPATH": str(checkout)}
+    figures = json.loads(subprocess.check_output(command, cwd=folder, env=env))
+    if Path(figures["source"]).parents[1] != checkout:
+        raise SystemExit(f"distsolve came from {figures['source']}, and not from {checkout}")
+    return figures
+
+
+def compare(
+    points: NDArray, graph: Graph, gamma: float, checkouts: dict[str, Path], repeats: int
+) -> dict[str, float]:
+    runs: dict[str, list[dict[str, Any]]] = {name: [] for name in checkouts}
+    gaps = []
+    with TemporaryDirectory() as temporary:
+        folder = Path(temporary)
+        problem = {"points": points, "edges": graph.edges, "weights": graph.weights}
+        for name, array in problem.items():
+            np.save(folder / f"{name}.npy", array)
+        for repeat in range(repeats):
+            # Each goes first in turn, so that a drift in the machine's speed favours neither.
+            for name in sorted(checkouts, reverse=bool(repeat % 2)):
+                runs[name].append(solve_with(checkouts[name], folder, gamma))
+                arrays = {key: np.load(folder / f"{key}.npy") for key in ("centroids", "dual")}
+                result: Any = SimpleNamespace(graph=graph, gamma=gamma, **arrays)
+                gaps.append(bench.verified_gap(points, result))
+    row = {}
+    for name, own in runs.items():
+        times = [run["clock"] for run in own]
+        row[f"{name} s"] = statistics.median(times)
+        row[f"{name} range s"] = max(times) - min(times)
+        row[f"{name} CPU s"] = statistics.median(run["cpu"] for run in own)
+    return row | {"ratio": row["this s"] / row["other s"], "gap": max(gaps)}
+
+
+def main() -> None:
+    parser = bench.argument_parser(__doc__)
+    add = parser.add_argument
+    add("other", type=Path, metavar="OTHER")
+    cases = {"nargs": 2, "action": "append", "default": []}
+    add("--shells", metavar=("N", "GAMMA"), help="a case, in place of the default four", **cases)
+    add("--data", metavar=("FILE", "GAMMA"), help="likewise, from an .npz file", **cases)
+    add("--repeats", type=int, help="solves by each checkout (default: 3)")
+    args = parser.parse_args()
+    if not (args.other / "distsolve").is_dir():
+        parser.error(f"{args.other} has no folder distsolve")
+    checkouts = {"this": Path(distsolve.__file__).parents[1], "other": args.other.resolve()}
+    repeats = args.repeats or (1 if args.quick else 3)
+    if not (args.shells or args.data):
+        args.shells = QUICK_SHELLS if args.quick else SHELLS
+    report = bench.Report(args.json, args.quick)
+
+    def add_row(name: str, points: NDArray, graph: Graph, gamma: float) -> None:
+        row = compare(points, graph, gamma, checkouts, repeats)
+        report.add("Solves", {"data": name, "n": len(points), "gamma": gamma, **row})
+
+    for n, gamma in args.shells:
+        points, _ = bench.shuffled("shells", int(n))
+        add_row("shells", points, bench.neighbor_graph(points), float(gamma))
+    for path, gamma in args.data:
+        add_row(Path(path).stem, *bench.real_set(Path(path)), float(gamma))
+    rows = report.tables["Solves"]
+    report.check("largest verified gap", max(row["gap"] for row in rows), "≤", bench.TOL)
+    for row in rows:
+        what = f"this over the other, {row['data']}, n = {row['n']:,}, γ = {row['gamma']:g}"
+        report.check(what, row["ratio"], "≤", 1)
+
+
+if __name__ == "__main__":
+    main()
