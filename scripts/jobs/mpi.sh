@@ -40,7 +40,8 @@ stop() {
 trap stop EXIT
 
 # In the background, since bash runs no trap while it waits for a foreground command.
-setsid distsolve "$@" --scheduler-file "$scheduler_file" --scratch "$scratch" --resume &
+setsid distsolve "$@" --scheduler-file "$scheduler_file" --wait-workers "$((RANKS - 1))" \
+    --scratch "$scratch" --resume &
 command=$!
 trap 'kill -TERM "$command"' TERM INT
 # A signal ends the first wait at once. The second lasts until the checkpoint is written.

@@ -11,6 +11,8 @@
 #SBATCH --ntasks-per-node=1
 #SBATCH --cpus-per-task=16
 #SBATCH --time=04:00:00
+# The job outlives any node but the first, which runs this script.
+#SBATCH --no-kill
 # "B:" signals this shell alone, so the workers stay up while the checkpoint is written.
 #SBATCH --signal=B:TERM@300
 set -eu
@@ -30,7 +32,7 @@ rm -f "$scheduler_file"  # A requeued job keeps its number.
 dask scheduler "${common[@]}" --port 0 &
 scheduler=$!
 # Dask's own memory limit is off: it cannot spill blocks, only kill the worker that holds them.
-srun --cpus-per-task="$SLURM_CPUS_PER_TASK" --kill-on-bad-exit=0 --wait=0 \
+srun --cpus-per-task="$SLURM_CPUS_PER_TASK" --no-kill --kill-on-bad-exit=0 --wait=0 \
     dask worker "${common[@]}" --nthreads "$SLURM_CPUS_PER_TASK" --memory-limit 0 \
     --local-directory "$scratch" --death-timeout 120 &
 workers=$!
@@ -47,7 +49,8 @@ stop() {
 trap stop EXIT
 
 # In the background, since bash runs no trap while it waits for a foreground command.
-distsolve "$@" --scheduler-file "$scheduler_file" --scratch "$scratch" --resume &
+distsolve "$@" --scheduler-file "$scheduler_file" --wait-workers "$SLURM_NTASKS" \
+    --scratch "$scratch" --resume &
 command=$!
 trap 'kill -TERM "$command"' TERM
 # A signal ends the first wait at once. The second lasts until the checkpoint is written.

@@ -40,7 +40,7 @@ def main() -> None:
         scheduler_options={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
     )
     with cluster, Client(cluster) as client:
-        # A fixed size: adaptive scaling sees no tasks during a solve, and would retire the workers.
+        # Blocks go to the workers that are there when the solve starts.
         cluster.scale(jobs=args.jobs)
         client.wait_for_workers(args.jobs)
         graph = distsolve.knn_graph(args.points, client=client)

@@ -29,6 +29,7 @@ def job(tmp_path):
         "INTERFACE": "lo",
         "LOCAL_SCRATCH": str(tmp_path / "local"),
         "SLURM_JOB_ID": "7",
+        "SLURM_NTASKS": "1",
         "SLURM_CPUS_PER_TASK": "2",
     }
 
@@ -38,6 +39,7 @@ def job(tmp_path):
         options = {"stderr": subprocess.PIPE, "text": True, "start_new_session": True}
         with subprocess.Popen(command, cwd=tmp_path, env=env, **options) as shell:
             try:
+                assert any("waiting for 1 worker(s)" in line for line in shell.stderr)
                 assert any(" gap " in line for line in shell.stderr)
                 children = psutil.Process(shell.pid).children()
                 yield shell
