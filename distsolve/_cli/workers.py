@@ -24,6 +24,16 @@ if TYPE_CHECKING:
 # An idle dask worker's own memory.
 WORKER_BYTES = 30_000_000
 LOOPBACK = "127.0.0.1"
+LOCAL_SETTINGS = {
+    # Solves plan within the workers' limits. Killing one would only lose its blocks.
+    "distributed.worker.memory.terminate": False,
+    # These feed a dashboard, of which there is none. By default they take 4 % of a core a process.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.worker.memory.monitor-interval": "1s",
+}
 # Workers launched together join a second or two apart, and blocks go only to those already there.
 SETTLE_SECONDS = 3.0
 POLL_SECONDS = 0.1
@@ -68,8 +78,7 @@ def local_client(n_workers: int, threads: int | None = None) -> Iterator["Client
     # shutdown to us, instead of each printing a traceback.
     handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
     try:
-        # Solves plan within the workers' limits. Killing one would only lose its blocks.
-        with dask.config.set({"distributed.worker.memory.terminate": False}):
+        with dask.config.set(LOCAL_SETTINGS):
             cluster = LocalCluster(
                 n_workers=n_workers,
                 threads_per_worker=threads or max(1, allowed_cores() // n_workers),

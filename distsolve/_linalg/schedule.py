@@ -134,8 +134,9 @@ class Schedule:
         for number in sorted(level.parts) if len(level.group.ranks) > 1 else ():
             part = level.parts[number]
             for peer, sent, rows in part.graph.halo.links():
-                if peer not in level.parts:
+                if peer not in level.parts and sent.start < sent.stop:
                     transfer.send(rank.owner(peer), part.packets[which, sent])
+                if peer not in level.parts and rows.start < rows.stop:
                     ghosts.append((peer, number, part.x[rows]))
         for peer, _, target in sorted(ghosts, key=lambda ghost: ghost[:2]):
             transfer.receive(rank.owner(peer), target)
