@@ -145,8 +145,13 @@ def ask_scheduler(client: "Client", call: Callable[[], Value]) -> Value:
 def ask_workers(client: "Client", call: Callable[[], Value], workers: Collection[str]) -> Value:
     """The result of a call of the client, such as a scatter, that needs these workers."""
     check_connected(client)
-    with reaching("a worker"):
-        return _watch(client, _in_background(call), needing(workers))
+    try:
+        with reaching("a worker"):
+            return _watch(client, _in_background(call), needing(workers))
+    except KeyError:
+        # This is how the scheduler refuses an address that it has just forgotten.
+        take_census(client).require(workers)
+        raise
 
 
 def take_census(client: "Client") -> Census:
