@@ -25,7 +25,7 @@ setsid mpirun -np "$RANKS" --bind-to none -x PATH -x DASK_LOGGING__DISTRIBUTED \
     -x OMP_NUM_THREADS -x OPENBLAS_NUM_THREADS -x MKL_NUM_THREADS \
     dask-mpi --scheduler-file "$scheduler_file" --interface "$INTERFACE" \
     --no-dashboard --dashboard-address 127.0.0.1:0 --worker-class distributed.Worker \
-    --nthreads "${THREADS:-1}" --memory-limit 0 --local-directory "$scratch" >&2 &
+    --nthreads "${THREADS:-1}" --local-directory "$scratch" >&2 &
 cluster=$!
 
 stop() {

@@ -31,9 +31,8 @@ export DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT=120s
 rm -f "$scheduler_file"  # A requeued job keeps its number.
 dask scheduler "${common[@]}" --port 0 &
 scheduler=$!
-# Dask's own memory limit is off: it cannot spill blocks, only kill the worker that holds them.
 srun --cpus-per-task="$SLURM_CPUS_PER_TASK" --no-kill --kill-on-bad-exit=0 --wait=0 \
-    dask worker "${common[@]}" --nthreads "$SLURM_CPUS_PER_TASK" --memory-limit 0 \
+    dask worker "${common[@]}" --nthreads "$SLURM_CPUS_PER_TASK" \
     --local-directory "$scratch" --death-timeout 120 &
 workers=$!
 

@@ -35,8 +35,7 @@ def main() -> None:
         walltime=args.walltime,
         interface=args.interface,
         local_directory=args.scratch,
-        # Dask cannot spill blocks, only kill the worker that holds them.
-        worker_extra_args=["--memory-limit", "0", "--no-dashboard"],
+        worker_extra_args=["--no-dashboard"],
         scheduler_options={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
     )
     with cluster, Client(cluster) as client:
