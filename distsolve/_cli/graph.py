@@ -7,7 +7,7 @@ from typing import Any
 
 from distsolve._cli.progress import Progress
 from distsolve._models.clustering.fit import neighbor_graph
-from distsolve._runtime.identity import check_same, digest
+from distsolve._runtime.identity import check_same, digests
 from distsolve._runtime.journal import GRAPH, LEAST_SECONDS
 from distsolve._runtime.options import Options
 from graphs.graph import Graph, open_stored
@@ -50,8 +50,12 @@ def flagged_graph(
 ) -> Graph:
     """From the checkpoint if resuming. Otherwise built, and kept there if that took a while."""
     options, (n, d) = neighbor_options(args), points.shape
+
+    def recipe() -> dict[str, Any]:
+        return {**digests(resources.client, {"points": [points]}), **options}
+
     if args.resume and (saved := checkpoint.entries.get(GRAPH)):
-        check_same(saved["recipe"], {"points": digest(points), **options}, checkpoint.folder)
+        check_same(saved["recipe"], recipe(), checkpoint.folder)
         progress.stage(f"reading the graph from {checkpoint.folder}")
         return open_stored(checkpoint.arrays(GRAPH), saved["parameters"])
 
@@ -71,8 +75,7 @@ def flagged_graph(
     every = LEAST_SECONDS if args.checkpoint_every is None else args.checkpoint_every
     # Beside a solver's entries, a new graph might not be the one they are for.
     if time.monotonic() - started >= every and not checkpoint.entries:
-        recipe = {"points": digest(points), **options}
-        checkpoint.commit(GRAPH, {"recipe": recipe, "parameters": graph.parameters}, write)
+        checkpoint.commit(GRAPH, {"recipe": recipe(), "parameters": graph.parameters}, write)
     return graph
 
 

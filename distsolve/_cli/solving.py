@@ -98,7 +98,7 @@ def run_solver(
     if limit := parse_limit(args.memory_limit):
         # Before the graph, which may take hours, is built for nothing.
         spare = spare_bytes(limit) - GRAPH_LEAVES_BYTES
-        MemoryBudget(limit, spare, spare).check(n, shared=True)
+        MemoryBudget(limit, spare, spare).check(n)
     started = time.perf_counter()
     graph = None if args.edges is None else listed_graph(args, n)
     graph_seconds = time.perf_counter() - started

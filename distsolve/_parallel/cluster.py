@@ -19,18 +19,17 @@ from distsolve._parallel import handles, tasks
 from distsolve._parallel.comms import accept_messages
 from distsolve._parallel.objects import Call, Distributed, Executor, Replicated, Steps
 from distsolve._parallel.rank import Rank
+from distsolve._parallel.sending import send_parcels
 from storage.arrays.pages import Paging
 from storage.machine.tasks import submit, task_name
 from storage.machine.workers import (
     POLL_SECONDS,
     Census,
     WorkerLost,
-    ask_workers,
     await_results,
     check_connected,
     name_worker,
     needing,
-    reaching,
     run_on_workers,
     take_census,
 )
@@ -108,15 +107,17 @@ class Cluster(Executor):
 
     def scatter(self, values: Sequence[Value] | Mapping[int, Value]) -> Distributed[Value]:
         solve, addresses, bounds = self._assignment[:3]
-        for number, address in enumerate(addresses):
-            own = {block: values[block] for block in range(bounds[number], bounds[number + 1])}
-            with reaching(f"the worker at {address}"):
-                pickled = pickle.dumps(own, pickle.HIGHEST_PROTOCOL)
-                send = partial(self._client.scatter, [pickled], workers=[address], hash=False)
-                (parcel,) = ask_workers(self._client, send, [address])
-            self._await(
-                [self._submit("scatter", number, partial(tasks.put_parcel, solve, number), parcel)]
-            )
+        owns = (
+            {block: values[block] for block in range(*run)} for run in itertools.pairwise(bounds)
+        )
+        pickles = [pickle.dumps(own, pickle.HIGHEST_PROTOCOL) for own in owns]
+        self._sound = False
+        self._await(
+            [
+                self._submit("scatter", number, partial(tasks.put_parcel, solve, number), parcel)
+                for number, parcel in enumerate(send_parcels(self._client, addresses, pickles))
+            ]
+        )
         out: Distributed[Value] = Distributed(self)
         self._held.append((tasks.open_parcel, (self, out)))
         return out

@@ -48,12 +48,18 @@ def check_sample_weight(values: Any, n: int) -> NDArray[np.float64] | None:
         raise InputError(
             f"sample_weight must have shape ({n},), one for each point, not {weights.shape}"
         )
+    return check_masses(weights, 0)
+
+
+def check_masses(weights: NDArray[np.float64], first: int) -> NDArray[np.float64]:
+    """Check the sample weights of the rows from `first` on."""
     bad = ~(np.isfinite(weights) & (weights > 0))
     if bad.any():
         row = int(bad.argmax())
         reason = "; a point with no weight has no single best centroid" if weights[row] == 0 else ""
         raise InputError(
-            f"sample_weight is {weights[row]} at row {row}, and must be positive and finite{reason}"
+            f"sample_weight is {weights[row]} at row {first + row}, "
+            f"and must be positive and finite{reason}"
         )
     return weights
 

@@ -1,16 +1,22 @@
 """What makes two jobs the same, so that one may resume the other."""
 
 import hashlib
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from distsolve._runtime.inputs import Inputs
 from distsolve._runtime.options import Options
+from distsolve._runtime.visibility import Files, files_of
 from storage.arrays.runs import RUN_VALUES, runs
 from storage.errors import InputError
+from storage.machine.tasks import run_tasks
 from storage.stores.results import strict_json
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 def digest(*arrays: Any) -> str:
@@ -23,17 +29,46 @@ def digest(*arrays: Any) -> str:
     return state.hexdigest()
 
 
+def digests(client: "Client | None", groups: Mapping[str, Sequence[Any]]) -> dict[str, str]:
+    """The digest of each group of arrays, taken by a worker if that can read them from disk."""
+    stored = {name: files for name, arrays in groups.items() if (files := files_of(*arrays))}
+    found: dict[str, str | InputError | None] = {}
+    if client is not None and stored:
+        tasks = [partial(_digest_if_visible, files, groups[name]) for name, files in stored.items()]
+        found = dict(zip(stored, run_tasks(client, "hash", tasks), strict=True))
+    hashes = {}
+    for name, arrays in groups.items():
+        if isinstance(outcome := found.get(name), InputError):
+            raise outcome
+        hashes[name] = outcome or digest(*arrays)
+    return hashes
+
+
+def _digest_if_visible(files: Files, arrays: Sequence[Any]) -> str | InputError | None:
+    try:
+        return digest(*arrays) if files.visible() else None
+    except InputError as error:  # Raised here, dask would log it as a failure of its own.
+        return error
+
+
 def identify(inputs: Inputs, options: Options, **request: Any) -> dict[str, Any]:
     """Everything that decides the answer. Workers, blocks and memory do not."""
+    groups: dict[str, list[Any]] = {}
+    if inputs.masses is not None:
+        groups["sample_weight"] = [inputs.masses]
+    if samples := inputs.samples:
+        groups["samples"] = [samples, *([] if samples.nodes is None else [samples.nodes])]
+    groups |= {"points": [inputs.points], "graph": [inputs.graph.edges, inputs.graph.weights]}
+    hashes = digests(options.client, groups)
     if model := inputs.model.parameters:
         request["model"] = model
-    if samples := inputs.samples:
-        request["samples"] = digest(samples, *([] if samples.nodes is None else [samples.nodes]))
+    if samples:
+        request["samples"] = hashes["samples"]
     return strict_json(
         {
-            "points": digest(inputs.points),
-            "graph": digest(inputs.graph.edges, inputs.graph.weights),
-            "sample_weight": None if inputs.masses is None else digest(inputs.masses),
+            "points": hashes["points"],
+            "graph": hashes["graph"],
+            "sample_weight": hashes.get("sample_weight"),
             "norm": float(options.norm),
             "tol": float(options.tol),
             "method": options.method,

@@ -5,13 +5,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import zarr
 from numpy.typing import NDArray
 
-from distsolve._runtime.arguments import check_graph, check_sample_weight
+from distsolve._runtime.arguments import check_graph, check_masses, check_sample_weight
 from distsolve._runtime.options import Options
 from distsolve._solvers.model import Model, Samples
 from distsolve._solvers.monitor import Stage
 from graphs.graph import Graph
+from storage.arrays.chunks import StoredArray
+from storage.arrays.lazy import LazyRows
 from storage.tables.points import Points, open_points
 
 
@@ -24,13 +27,23 @@ class Iterate:
     dual: Any
 
 
+class StoredWeights(LazyRows):
+    """Sample weights that stay in zarr, and are checked as they are read."""
+
+    def __init__(self, source: StoredArray) -> None:
+        self.source, self.shape, self.dtype = source, source.shape, np.dtype(np.float64)
+
+    def read(self, start: int, stop: int) -> NDArray[np.float64]:
+        return check_masses(self.source[start:stop].astype(np.float64), start)
+
+
 @dataclass(frozen=True)
 class Inputs:
     """What to solve on, and where to `start`, at what `stage`, if there is no checkpoint."""
 
     points: Points
     graph: Graph
-    masses: NDArray[np.float64] | None
+    masses: NDArray[np.float64] | StoredWeights | None
     model: Model
     samples: Samples | None = None
     start: Iterate | None = None
@@ -53,4 +66,11 @@ class Inputs:
     ) -> "Inputs":
         rows = open_points(points, memory_limit=options.limit, scratch=options.scratch)
         check_graph(graph, rows.shape[0])
-        return cls(rows, graph, check_sample_weight(sample_weight, rows.shape[0]), model)
+        return cls(rows, graph, _masses(sample_weight, rows.shape[0]), model)
+
+
+def _masses(values: Any, n: int) -> NDArray[np.float64] | StoredWeights | None:
+    stored = StoredArray(values) if isinstance(values, zarr.Array) else values
+    if isinstance(stored, StoredArray) and stored.shape == (n,) and stored.dtype.kind in "biuf":
+        return StoredWeights(stored)
+    return check_sample_weight(values, n)

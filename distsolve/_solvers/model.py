@@ -1,6 +1,7 @@
 """What a model on a graph supplies: the data it reads, its units, its loss and its solver."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any, ClassVar
 
@@ -38,6 +39,29 @@ class Samples:
 
     def __getitem__(self, rows: slice) -> Doubles:
         return np.hstack([table[rows] for table in self.tables])
+
+
+@dataclass(frozen=True)
+class SampleSummary:
+    """The number of samples, one more than their last node, and two figures for each column."""
+
+    count: int
+    n_nodes: int
+    magnitudes: Doubles
+    squares: Doubles
+
+    @classmethod
+    def of(cls, rows: Doubles, n_nodes: int) -> "SampleSummary":
+        magnitudes = np.abs(rows).max(axis=0, initial=0.0)
+        return cls(len(rows), n_nodes, magnitudes, np.einsum("ij,ij->j", rows, rows))
+
+    @classmethod
+    def total(cls, parts: Sequence["SampleSummary"]) -> "SampleSummary":
+        with np.errstate(over="ignore"):  # The model refuses such magnitudes.
+            squares = np.sum([part.squares for part in parts], axis=0)
+        magnitudes = np.max([part.magnitudes for part in parts], axis=0)
+        count, n_nodes = sum(part.count for part in parts), max(part.n_nodes for part in parts)
+        return cls(count, n_nodes, magnitudes, squares)
 
 
 @dataclass(frozen=True)
@@ -84,7 +108,7 @@ class Model(ABC):
         """What a block holds or allocates for each node, beyond the solver's own arrays."""
         return 0.0
 
-    def units(self, box: Doubles, mean_mass: float, samples: Samples | None) -> Units:
+    def units(self, box: Doubles, mean_mass: float, samples: SampleSummary | None) -> Units:
         """`box` has the least and the greatest coordinates of the points as its two rows."""
         return Units.of(box[0], box[1], mean_mass)
 

@@ -71,3 +71,14 @@ def metis_owners(edges: Ints, n_nodes: int, count: int) -> Owners:
     adjacency = pymetis.CSRAdjacency(links.indptr, links.indices)
     _, owners = pymetis.part_graph(count, adjacency, vweights=1 + np.diff(links.indptr))
     return np.asarray(owners, dtype=np.uint16)
+
+
+def weighted_metis_owners(arcs: NDArray, weights: Ints, count: int) -> Owners:
+    """As `metis_owners`, for nodes of these weights, and `ARC` records sorted by their tails."""
+    import pymetis
+
+    starts = np.searchsorted(arcs["tail"], np.arange(len(weights) + 1))
+    adjacency = pymetis.CSRAdjacency(starts, arcs["head"].astype(np.int64))
+    strengths = arcs["weight"].astype(np.int64) if len(arcs) else None
+    _, owners = pymetis.part_graph(count, adjacency, vweights=weights, eweights=strengths)
+    return np.asarray(owners, dtype=np.uint16)

@@ -27,10 +27,7 @@ class Partition:
 
     @classmethod
     def of(cls, owners: Owners, count: int) -> "Partition":
-        order, bounds = by_block(owners, count)
-        positions = np.empty(len(owners), np.uint32)
-        positions[order] = np.arange(len(owners), dtype=np.uint32)
-        return cls(owners, positions, bounds)
+        return cls(owners, *_positions(owners, count))
 
     @property
     def count(self) -> int:
@@ -71,6 +68,20 @@ def _read_only(array: NDArray) -> NDArray:
     view = np.ascontiguousarray(array).view()
     view.flags.writeable = False
     return view
+
+
+@kernel
+def _positions(owners: Owners, count: int) -> tuple[Nodes, Ints]:
+    positions, bounds = np.empty(len(owners), np.uint32), np.zeros(count + 1, np.int64)
+    for block in owners:
+        bounds[block + 1] += 1
+    for block in range(count):
+        bounds[block + 1] += bounds[block]
+    cursors = bounds.copy()
+    for row in range(len(owners)):
+        positions[row] = cursors[owners[row]]
+        cursors[owners[row]] += 1
+    return positions, bounds
 
 
 @kernel

@@ -102,6 +102,11 @@ class Points:
         return self._used == tuple(range(math.prod(self._rows.shape[1:])))
 
     @property
+    def source(self) -> Any:
+        """The array that the rows are read from, unchecked and with all its columns."""
+        return self._rows
+
+    @property
     def on_disk(self) -> bool:
         return self.path is not None and isinstance(self._rows, StoredArray | _NpyFile)
 

@@ -14,7 +14,7 @@ from distsolve._parallel.objects import Distributed
 from distsolve._parallel.subdomain import Subdomain
 from distsolve._solvers.block import Block
 from distsolve._solvers.losses import Curvature, Loss
-from distsolve._solvers.model import BlockData, Model, Samples
+from distsolve._solvers.model import BlockData, Model, Samples, SampleSummary
 from distsolve._solvers.monitor import Monitor, Stage
 from distsolve._solvers.problem import Problem
 from distsolve._solvers.units import Units
@@ -56,7 +56,7 @@ class Regularised(Model):
         matrices = 0 if self.plain.curvature.isotropic else MATRICES_ON_NODES
         return self.plain.node_bytes(points, samples) + 8.0 * d * (ARRAYS_ON_NODES + matrices * d)
 
-    def units(self, box: Doubles, mean_mass: float, samples: Samples | None) -> Units:
+    def units(self, box: Doubles, mean_mass: float, samples: SampleSummary | None) -> Units:
         return self.plain.units(box, mean_mass, samples)
 
     def loss(self, subdomain: Subdomain, data: BlockData, units: Units) -> Loss:

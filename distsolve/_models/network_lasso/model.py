@@ -15,10 +15,9 @@ from distsolve._kernels.vectors import Doubles
 from distsolve._models.network_lasso.loss import Design, LeastSquares, LinearModels, Link
 from distsolve._parallel.subdomain import Subdomain
 from distsolve._solvers.losses import Curvature, Loss, log_loss
-from distsolve._solvers.model import BlockData, Model, Samples
+from distsolve._solvers.model import BlockData, Model, Samples, SampleSummary
 from distsolve._solvers.units import Units, power_of_two
 from graphs.neighbors.search.distances import check_range
-from storage.arrays.runs import RUN_VALUES, runs
 from storage.errors import InputError
 from storage.tables.points import Points
 
@@ -120,16 +119,12 @@ class Regression(Model):
         dense = samples.nodes is not None and self._whitened(d)
         return each * (32 * d + 100) + 32 * d + 32 * d * d * dense
 
-    def units(self, box: Doubles, mean_mass: float, samples: Samples | None) -> Units:
+    def units(self, box: Doubles, mean_mass: float, samples: SampleSummary | None) -> Units:
         """The unit of mass is about the mean eigenvalue of a node's Hessian."""
         assert samples is not None
-        (count, width), squares = samples.shape, 0.0
-        for run in runs(count, RUN_VALUES // width):
-            rows = samples[run]
-            check_range(np.abs(rows).max(axis=0) * [[0], [1]])
-            squares += float(np.einsum("ij,ij->", rows[:, :-1], rows[:, :-1]))
-        n = count if samples.nodes is None else samples.nodes.max() + 1
-        d = width - 1 + self.intercept
+        check_range(samples.magnitudes * [[0], [1]])
+        count, n, squares = samples.count, samples.n_nodes, float(samples.squares[:-1].sum())
+        d = len(samples.squares) - 1 + self.intercept
         mean = (self.bound or 1.0) * (squares + self.intercept * count) / (n * d) + self.ridge
         return Units(np.zeros(d), 1.0, power_of_two(mean))
 

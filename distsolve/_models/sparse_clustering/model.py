@@ -14,7 +14,7 @@ from distsolve._parallel.objects import Distributed
 from distsolve._parallel.subdomain import Subdomain
 from distsolve._solvers.block import Block
 from distsolve._solvers.losses import Loss, SquaredDistance
-from distsolve._solvers.model import BlockData, Model, Samples
+from distsolve._solvers.model import BlockData, Model, Samples, SampleSummary
 from distsolve._solvers.problem import Problem
 from distsolve._solvers.units import Units, power_of_two
 from graphs.neighbors.search.distances import check_range
@@ -36,7 +36,7 @@ class SparseClustering(Model):
     def node_bytes(self, points: Points, samples: Samples | None) -> float:
         return 8.0 * ARRAYS_ON_NODES * points.shape[1]
 
-    def units(self, box: Doubles, mean_mass: float, samples: Samples | None) -> Units:
+    def units(self, box: Doubles, mean_mass: float, samples: SampleSummary | None) -> Units:
         # The penalty draws towards the origin, so that must stay where it is.
         origin = np.zeros(box.shape[1])
         check_range(np.vstack([box, origin]))

@@ -25,7 +25,7 @@ def measure_hosts(
     """
     if client is None:
         spare = spare_bytes(limit) if limit else 0
-        budget = MemoryBudget(limit, spare, spare).check(n, shared=True) if limit else None
+        budget = MemoryBudget(limit, spare, spare).check(n) if limit else None
         return {HERE: min(threads[HERE], allowed_cores())}, budget
 
     rooms = measure_workers(client, __name__, threads)
@@ -33,7 +33,7 @@ def measure_hosts(
     budgets = []
     if limit is not None:
         spare = min(room.spare(limit) for room in rooms.values())
-        budgets.append(MemoryBudget(limit, spare_bytes(limit), spare).check(n, shared=False))
+        budgets.append(MemoryBudget(limit, spare_bytes(limit), spare).check(n))
     driver_spare = budgets[0].driver_spare if budgets else sys.maxsize
     least = math.ceil(LEAST_THREAD_BYTES / WORKING_SHARE)
     budgets += [

@@ -3,41 +3,39 @@
 import math
 import os
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 from distsolve._kernels.penalties import NORMS
-from distsolve._kernels.vectors import Doubles
 from distsolve._parallel import timings
-from distsolve._parallel.objects import Distributed, Executor
+from distsolve._parallel.objects import Distributed, Executor, Replicated
 from distsolve._parallel.rank import Rank
 from distsolve._results.path import EAGER_BYTES
 from distsolve._runtime.inputs import Inputs, Iterate
-from distsolve._runtime.layout.division import Division, divide, survey
+from distsolve._runtime.layout.division import Division, divide
 from distsolve._runtime.layout.hosts import HERE, measure_hosts
 from distsolve._runtime.layout.memory import STATE_OVER_WORKING, Footprint, MemoryBudget
-from distsolve._runtime.layout.scatter import Resident, blocks_of, deliveries
+from distsolve._runtime.layout.scatter import Resident, blocks_of, settle
+from distsolve._runtime.layout.stripes import Spill, Stripe, hand_out, named_arrays
+from distsolve._runtime.layout.survey import survey
 from distsolve._runtime.options import MOST_BLOCKS, Options
 from distsolve._runtime.size_checks import check_blocks
 from distsolve._solvers.problem import Problem
 from distsolve._solvers.units import Units
-from graphs.partition.blocks import Partition
 from storage.arrays.pages import Paging
 from storage.arrays.scratch import Scratch, new_scratch, shared_scratch, workers_blind_to
 from storage.errors import InputError
 from storage.machine.budget import COMPILER_BYTES, refusal, trim_heap
 from storage.machine.cores import allowed_cores
-from storage.machine.threads import ThreadPool
-
-if TYPE_CHECKING:
-    pass
 
 # A thread needs about this many numbers on its edges to gain more than its rounds cost.
 LEAST_BLOCK_VALUES = 100_000
 # Blocks too large for the limit are made more numerous this many times before giving up.
 MOST_DIVISIONS = 5
+# Even with all its edges cut, a block of a balanced partition is within this of the mean size.
+MOST_IMBALANCE = 1.25
 # Under a limit, an array is small if this many would fit.
 SMALL_IN_LIMIT = 50
 
@@ -52,7 +50,6 @@ class Layout:
 
     problem: Problem
     residents: Distributed[Resident]
-    partition: Partition
     units: Units
     n_edges: int
     scratch: Scratch
@@ -94,37 +91,60 @@ def _load(
         count = max(count, budget.fewest_blocks(footprint, n, m, max(threads.values())))
 
     scratch = _exchange(inputs, options, options.limit is not None, paged)
-    pool_size = budget.driver_threads(cores) if budget else cores
-    with ExitStack() as on_failure, ExitStack() as meanwhile:
+    norm = NORMS[options.norm]
+    with ExitStack() as on_failure:
         on_failure.callback(scratch.close)
-        pool = meanwhile.enter_context(closing(ThreadPool(min(pool_size, count))))
-        incoming = meanwhile.enter_context(closing(scratch.subfolder()))
-        box, sample = survey(points, count, pool)
-        mean_mass = 1.0 if inputs.masses is None else float(inputs.masses.mean())
-        units = model.units(box, mean_mass, inputs.samples)
-        paging = None
         if budget and paged:
-            division, paging = _fit(
-                inputs, footprint, sample, count, threads, pool, budget, options
-            )
+            divided = _fit(inputs, start, options, threads, count, budget, footprint, stack)
         else:
-            metis = budget is None or budget.fits_metis(m)
-            division = divide(points, graph, sample, count, pool, metis)
-        partition, norm = division.partition, NORMS[options.norm]
-        executor = stack.enter_context(_executor(options, threads, partition.count, paging))
-        each = deliveries(inputs, start, partition, incoming, pool)
-        if budget or client:
-            trim_heap()
-        residents = executor.subdomains.derive(
-            Resident, executor.scatter(each), partition.bounds, units, norm, model
-        )
-        del each
+            executor = stack.enter_context(_executor(options, threads, count, None))
+            divided = _divide(
+                executor, inputs, start, options, budget, options.limit is not None, stack
+            )
+        executor, stripes, division, units = divided
+        residents = executor.collective(settle, stripes, division, units, norm, model)
+        del divided, division
         problem = executor.collective(model.problem, blocks_of(residents), norm, d)
         if start:
             residents.run(Resident.restore, start.gamma / units.gamma)
+        executor.replicate(Stripe.close, stripes)
         on_failure.pop_all()
     small = min(EAGER_BYTES, options.limit // SMALL_IN_LIMIT) if options.limit else EAGER_BYTES
-    return Layout(problem, residents, partition, units, m, scratch, small)
+    return Layout(problem, residents, units, m, scratch, small)
+
+
+class _Divided(NamedTuple):
+    """Ranks that have read the inputs and chosen the blocks, but have not yet built them."""
+
+    executor: Executor
+    stripes: Replicated[Stripe]
+    division: Replicated[Division]
+    units: Units
+
+
+def _divide(
+    executor: Executor,
+    inputs: Inputs,
+    start: Iterate | None,
+    options: Options,
+    budget: MemoryBudget | None,
+    limited: bool,
+    stack: ExitStack,
+) -> _Divided:
+    """If `limited`, rows wait on disk on their way to the blocks."""
+    spill = Spill(_scratch_folder(options), budget.runs_at_once()) if budget and limited else None
+    stripes = executor.replicate(Stripe, executor, spill)
+    if options.client is None:  # A worker's goes with its rank.
+        stack.callback(stripes.value.close)
+    hand_out(executor, stripes, named_arrays(inputs, start), options.limit is not None)
+    if options.client is not None:
+        trim_heap()
+    surveyed = executor.replicate(survey, stripes)
+    if isinstance(scales := executor.collective(getattr, surveyed, "outcome"), InputError):
+        raise scales
+    units = inputs.model.units(scales.box, scales.mean_mass, scales.samples)
+    division = executor.replicate(divide, stripes, surveyed, budget.host_spare if budget else None)
+    return _Divided(executor, stripes, division, units)
 
 
 def _exchange(inputs: Inputs, options: Options, limited: bool, paged: bool) -> Scratch:
@@ -146,33 +166,43 @@ def _exchange(inputs: Inputs, options: Options, limited: bool, paged: bool) -> S
 
 def _fit(
     inputs: Inputs,
-    footprint: Footprint,
-    sample: Doubles,
-    count: int,
-    threads: dict[str, int],
-    pool: ThreadPool,
-    budget: MemoryBudget,
+    start: Iterate | None,
     options: Options,
-) -> tuple[Division, Paging]:
-    """Divide into enough blocks for each host's threads to work on one each within the limit."""
-    points, graph, each, total = (
-        inputs.points,
-        inputs.graph,
-        max(threads.values()),
-        sum(threads.values()),
-    )
-    metis = budget.fits_metis(len(graph.edges))
+    threads: dict[str, int],
+    count: int,
+    budget: MemoryBudget,
+    footprint: Footprint,
+    stack: ExitStack,
+) -> _Divided:
+    """Divide into enough blocks for each host's threads to work on one each within the limit.
+
+    An executor's blocks and paging are fixed, so each attempt has its own.
+    """
+    n, m = inputs.shape[0], len(inputs.graph.edges)
+    each, total, largest = max(threads.values()), sum(threads.values()), 0.0
+    allowed = budget.block_bytes(each)
     for _ in range(MOST_DIVISIONS):
         count = min(math.ceil(count / total) * total, MOST_BLOCKS)
-        division = divide(points, graph, sample, count, pool, metis)
-        largest = float(division.working_bytes(footprint).max())
-        excess = largest / budget.block_bytes(each)
-        if excess <= 1:
-            ceiling = int(budget.limit - COMPILER_BYTES - each * largest)
-            return division, Paging(ceiling, options.scratch and os.fspath(options.scratch) or None)
-        count = math.ceil(count * min(1.15 * excess, 3))
+        mean = float(footprint.working_bytes(n / count, 2 * m / count, min(2 * m / count, n)))
+        reserved = min(max(MOST_IMBALANCE * mean, largest), allowed)
+        ceiling = int(budget.limit - COMPILER_BYTES - each * reserved)
+        paging = Paging(ceiling, _scratch_folder(options))
+        with ExitStack() as attempt:
+            executor = attempt.enter_context(_executor(options, threads, count, paging))
+            divided = _divide(executor, inputs, start, options, budget, True, attempt)
+            largest = executor.collective(Division.largest_bytes, divided.division, footprint)
+            if largest <= reserved:
+                stack.enter_context(attempt.pop_all())
+                return divided
+        del divided
+        if largest > allowed:
+            count = math.ceil(count * min(1.15 * largest / allowed, 3))
     work = "these edges, as some point or group of points has too many to divide further"
-    raise refusal(budget.limit, budget.host_spare * (excess - 1), work)
+    raise refusal(budget.limit, budget.host_spare * (largest / reserved - 1), work)
+
+
+def _scratch_folder(options: Options) -> str | None:
+    return os.fspath(options.scratch) if options.scratch else None
 
 
 def _executor(

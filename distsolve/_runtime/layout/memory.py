@@ -21,6 +21,13 @@ WORKING_SHARE = 0.8
 LEAST_THREAD_BYTES = 64_000_000
 # METIS's bytes for each edge, with the matrix it is handed.
 METIS_EDGE_BYTES = 200
+# METIS runs on one rank while the others wait, so they first contract a graph with more edges.
+# That takes twice the CPU time in all, so a lone rank does it only to save memory.
+MOST_METIS_EDGES = 2**20
+# While it loads, each host has every point's block and position. To cut the graph itself it has
+# a second partition, and the labels and weights of label propagation.
+PARTITION_POINT_BYTES = 8
+PROPAGATION_POINT_BYTES = 48
 
 
 @dataclass(frozen=True)
@@ -47,11 +54,10 @@ class MemoryBudget:
     driver_spare: int
     host_spare: int
 
-    def check(self, n: int, shared: bool) -> "MemoryBudget":
-        """Refuse a limit that no plan could meet. `shared` is for a driver that holds blocks."""
+    def check(self, n: int) -> "MemoryBudget":
+        """Refuse a limit that no plan could meet."""
         driver = DRIVER_POINT_BYTES * n + RUN_BYTES
-        # The partition, which the driver keeps throughout.
-        host_spare = self.host_spare - 8 * n * shared
+        host_spare = self.host_spare - PARTITION_POINT_BYTES * n
         shortfall = max(driver - self.driver_spare, LEAST_THREAD_BYTES / WORKING_SHARE - host_spare)
         if shortfall > 0:
             raise refusal(self.limit, shortfall, f"solving for {n:,} points")
@@ -60,14 +66,19 @@ class MemoryBudget:
     def threads(self, most: int) -> int:
         return min(most, max(int(WORKING_SHARE * self.host_spare / LEAST_THREAD_BYTES), 1))
 
-    def driver_threads(self, most: int) -> int:
-        return min(most, max(self.driver_spare // RUN_BYTES, 1))
-
-    def fits_metis(self, m: int) -> bool:
-        return METIS_EDGE_BYTES * m < self.driver_spare
+    def runs_at_once(self) -> int:
+        return max(self.host_spare // RUN_BYTES, 1)
 
     def block_bytes(self, threads: int) -> float:
         return WORKING_SHARE * self.host_spare / threads
 
     def fewest_blocks(self, footprint: Footprint, n: int, m: int, threads: int) -> int:
         return math.ceil(footprint.working_bytes(n, m) / self.block_bytes(threads))
+
+
+def most_metis_edges(spare: int | None, n: int, ranks: int) -> float:
+    """The largest graph that one host may give METIS, with so many bytes spare under a limit."""
+    fitting = (
+        math.inf if spare is None else (spare - PROPAGATION_POINT_BYTES * n) / METIS_EDGE_BYTES
+    )
+    return max(fitting if ranks == 1 else min(fitting, MOST_METIS_EDGES), 0)

@@ -1,7 +1,6 @@
 """Sending each point and edge to its block, a run of rows at a time."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -10,14 +9,15 @@ from distsolve._kernels.penalties import Norm
 from distsolve._kernels.vectors import Doubles
 from distsolve._parallel.objects import Distributed
 from distsolve._parallel.subdomain import Subdomain
-from distsolve._runtime.inputs import Inputs, Iterate
+from distsolve._runtime.layout.division import Division
+from distsolve._runtime.layout.shuffle import Pieces, Sorted, shuffle
+from distsolve._runtime.layout.stripes import Stripe
 from distsolve._solvers.block import Block
 from distsolve._solvers.model import BlockData, Model
 from distsolve._solvers.units import Units
 from graphs.partition.blocks import Ints, Partition, build_subgraph, by_block
-from storage.arrays.runs import RUN_VALUES, edge_runs, runs
-from storage.arrays.scratch import Piece, Scratch, read_pieces
-from storage.machine.threads import ThreadPool
+from storage.arrays.scratch import Piece, read_pieces
+from storage.machine.budget import trim_heap
 
 
 @dataclass(frozen=True)
@@ -113,54 +113,57 @@ class Resident:
         out /= self.units.length
 
 
-def deliveries(
-    inputs: Inputs,
-    start: Iterate | None,
-    partition: Partition,
-    scratch: Scratch,
-    pool: ThreadPool,
-) -> list[Delivery]:
-    """Sort everything by block into the scratch, from which each block reads its own."""
-    points, graph, samples = inputs.points, inputs.graph, inputs.samples
-
-    def send_points(run: slice) -> dict[str, list[Piece]]:
-        order, bounds = by_block(partition.owners[run], partition.count)
-        centroids = start.centroids if start else None
-        sources: dict[str, Any] = {"masses": inputs.masses, "centroids": centroids}
-        sources["points"] = points if inputs.model.reads_points else None
-        sent = {"rows": scratch.split(order + run.start, bounds)}
-        for name, source in sources.items():
-            if source is not None:
-                sent[name] = scratch.split(source[run].take(order, axis=0), bounds)
-        return sent
-
-    def send_samples(run: slice) -> dict[str, list[Piece]]:
-        assert samples is not None
-        nodes = np.arange(run.start, run.stop) if samples.nodes is None else samples.nodes[run]
-        order, bounds = by_block(partition.owners[nodes], partition.count)
-        table = scratch.split(samples[run].take(order, axis=0), bounds)
-        return {"table": table, "owners": scratch.split(nodes[order], bounds)}
-
-    def send_edges(run: slice) -> dict[str, list[Piece]]:
-        records, bounds = partition.route(graph.edges[run], graph.weights[run], run.start)
-        sent = {"edges": scratch.split(records, bounds)}
-        if start:
-            duals = start.dual[run].take(records["number"] - run.start, axis=0)
-            sent["dual"] = scratch.split(duals, bounds)
-        return sent
-
-    each = [Delivery() for _ in range(partition.count)]
-    n, d = inputs.shape
-    batches = pool.map(send_points, runs(n, RUN_VALUES // max(d, points.shape[1])))
-    batches += pool.map(send_edges, edge_runs(graph, d if start else 1))
-    if samples:
-        batches += pool.map(send_samples, runs(samples.shape[0], RUN_VALUES // samples.shape[1]))
-    for sent in batches:
-        for name, pieces in sent.items():
-            for delivery, piece in zip(each, pieces, strict=True):
-                getattr(delivery, name).append(piece)
-    return each
+def settle(
+    stripe: Stripe, division: Division, units: Units, norm: Norm, model: Model
+) -> Distributed[Resident]:
+    """Send every rank's rows to their blocks, and build the blocks."""
+    rank, partition = stripe.rank, division.partition
+    each = rank.scatter(_deliveries(stripe, partition, len(units.origin), model.reads_points))
+    stripe.arrays.clear()
+    if stripe.scratch.folder or len(rank.everyone.ranks) > 1:
+        trim_heap()
+    residents = rank.subdomains.derive(Resident, each, partition.bounds, units, norm, model)
+    rank.end_round()
+    return residents
 
 
 def blocks_of(residents: Distributed[Resident]) -> Distributed[Block]:
     return residents.derive(getattr, "block")
+
+
+def _deliveries(
+    stripe: Stripe, partition: Partition, columns: int, reads_points: bool
+) -> dict[int, Delivery]:
+    arrays, count = stripe.arrays, partition.count
+    on_rows: list[str] = [name for name in ("masses", "centroids") if name in arrays]
+    if reads_points:
+        on_rows.append("points")
+
+    def sort_points(run: slice) -> Sorted:
+        order, bounds = by_block(partition.owners[run], count)
+        sent = {name: arrays[name][run].take(order, axis=0) for name in on_rows}
+        return {"rows": order + run.start, **sent}, bounds
+
+    def sort_samples(run: slice) -> Sorted:
+        nodes = arrays["nodes"][run] if "nodes" in arrays else np.arange(run.start, run.stop)
+        order, bounds = by_block(partition.owners[nodes], count)
+        return {"table": arrays["table"][run].take(order, axis=0), "owners": nodes[order]}, bounds
+
+    def sort_edges(run: slice) -> Sorted:
+        records, bounds = partition.route(arrays["edges"][run], arrays["weights"][run], run.start)
+        sent = {"edges": records}
+        if "dual" in arrays:
+            sent["dual"] = arrays["dual"][run].take(records["number"] - run.start, axis=0)
+        return sent, bounds
+
+    passes = [
+        (sort_points, stripe.runs("points", columns)),
+        (sort_edges, stripe.runs("edges", columns if "dual" in arrays else 1)),
+    ]
+    if "table" in arrays:
+        passes.append((sort_samples, stripe.runs("table")))
+    arrived: dict[int, Pieces] = {block: {} for block in stripe.blocks}
+    for sort, runs in passes:
+        for block, pieces in shuffle(stripe, sort, runs, stripe.scratch).items():
+            arrived[block].update(pieces)
+    return {block: Delivery(**pieces) for block, pieces in arrived.items()}
