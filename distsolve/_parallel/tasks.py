@@ -6,9 +6,11 @@ work does not grow with the workers. Tasks secede from the worker's thread pool 
 so that two solves can never each hold a thread that the other needs.
 """
 
+import gc
 import itertools
 import pickle
 import time
+import traceback
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from queue import SimpleQueue
@@ -90,10 +92,13 @@ def hold_blocks(assignment: Assignment, number: int) -> str | None:
     with sendable_errors(assignment.addresses[number]):
         try:
             _serve(assignment, number)
-        except WorkerLost as error:
+        except Exception as error:
+            # The traceback holds the blocks, and so do cycles that an idle worker never collects.
+            traceback.clear_frames(error.__traceback__)
+            gc.collect()
+            if not isinstance(error, WorkerLost | Abandoned):
+                raise
             return str(error)
-        except Abandoned:
-            pass
         finally:
             trim_heap()
     return None

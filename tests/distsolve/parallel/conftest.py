@@ -1,3 +1,4 @@
+import gc
 import logging
 import time
 from contextlib import ExitStack
@@ -7,6 +8,7 @@ from distributed import Client, LocalCluster
 from distributed.comm import inproc
 
 from distsolve import knn_graph
+from distsolve._solvers.block import Block
 from graphs.datasets import shells
 
 
@@ -50,6 +52,16 @@ def crashes():
     logging.getLogger("distributed").addHandler(handler)
     yield messages
     logging.getLogger("distributed").removeHandler(handler)
+
+
+@pytest.fixture
+def new_blocks():
+    """Counts a test's blocks that still exist. As on an idle worker, no collector runs."""
+    gc.freeze()
+    gc.disable()
+    yield lambda: sum(type(item) is Block for item in gc.get_objects())
+    gc.enable()
+    gc.unfreeze()
 
 
 @pytest.fixture(scope="session")

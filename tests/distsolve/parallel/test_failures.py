@@ -51,7 +51,9 @@ def pause(dask_worker):
         (1, Unsendable("with a lock", threading.Lock())),
     ],
 )
-def test_an_error_on_one_worker_arrives_as_itself(number, error, start_cluster, small, monkeypatch):
+def test_an_error_on_one_worker_arrives_as_itself(
+    number, error, start_cluster, small, monkeypatch, new_blocks, eventually
+):
     client, rounds, end_round = start_cluster(), itertools.count(), Rank.end_round
 
     def failing(rank):
@@ -63,6 +65,7 @@ def test_an_error_on_one_worker_arrives_as_itself(number, error, start_cluster, 
     with pytest.raises(type(error), match=error.args[0]) as caught:
         solve(*small, 1, client=client)
     assert sorted(client.nthreads())[number] in told(caught.value)
+    assert eventually(lambda: not new_blocks())
     assert solve(*small, 1, client=client).converged
 
 

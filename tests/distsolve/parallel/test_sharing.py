@@ -1,12 +1,10 @@
 """A solve among a cluster's other users: what they see of it, and what it leaves behind."""
 
-import gc
 import os
 import signal
 import subprocess
 import sys
 import threading
-import weakref
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 
 import pytest
@@ -14,7 +12,6 @@ from dask.utils import key_split
 from distributed import Client, Future, get_client, get_task_stream
 
 from distsolve import knn_graph, solve, solve_path
-from distsolve._parallel import tasks
 from distsolve._runtime.layout import hosts
 from graphs.datasets import shells
 from graphs.neighbors.blocked import pipeline, routes
@@ -95,14 +92,10 @@ def cancel(client):
     ],
 )
 def test_a_stopped_solve_leaves_nothing(
-    stop, at_once, error, start_cluster, small, crashes, eventually, monkeypatch, verify
+    stop, at_once, error, start_cluster, small, crashes, eventually, new_blocks, verify
 ):
-    other, ranks, start = start_cluster(), weakref.WeakSet(), tasks.WorkerRank.__init__
+    other = start_cluster()
     stopping = threading.Timer(0.1, lambda: stop(client))
-
-    def noted(rank, *args):
-        start(rank, *args)
-        ranks.add(rank)
 
     def callback(line):
         if at_once:
@@ -110,11 +103,10 @@ def test_a_stopped_solve_leaves_nothing(
         elif stopping.ident is None:
             stopping.start()
 
-    monkeypatch.setattr(tasks.WorkerRank, "__init__", noted)
     with Client(other.cluster, set_as_default=False) as client, pytest.raises(error):
         solve(*small, 1, client=client, callback=callback, **ENDLESS)
     assert eventually(lambda: is_idle(other))
-    assert eventually(lambda: gc.collect() >= 0 and not ranks)
+    assert eventually(lambda: not new_blocks())
     verify(small[0], solve(*small, 1, client=other))
     assert not crashes
 
