@@ -62,7 +62,8 @@ def solve_path(
     method : {"ssnal", "admm", "ama"}, default "ssnal"
         Semismooth Newton on the augmented Lagrangian, or one of the slower first-order methods.
     sample_weight : (n,) array, optional
-        The weight of each point in the loss, all positive. By default 1.
+        The weight of each point in the loss, all positive. By default 1. A zarr array stays
+        on disk.
     client : distributed.Client, optional
         Keep the blocks on its workers. By default, threads of this process use the allowed cores.
     memory_limit : int or str, optional

@@ -130,11 +130,13 @@ def hand_out(
         seen = executor.collective(_seen_by_all, executor, files) if files else set()
         handed = {name: array for name, array in arrays.items() if name not in seen}
     size = LIMITED_HANDOUT_BYTES if limited else HANDOUT_BYTES
-    for handout in _handouts(handed, executor.count, size):
-        executor.collective(Stripe.accept, stripes, executor.scatter(handout))
+    for number, handout in enumerate(_handouts(handed, executor.count, size)):
+        if number:  # Every rank must have put the last one away.
+            executor.collective(Rank.allgather, executor, None)
+        executor.replicate(Stripe.accept, stripes, executor.scatter(handout))
     direct = {name: array for name, array in arrays.items() if name not in handed}
     shapes = {name: tuple(array.shape) for name, array in handed.items()}
-    executor.collective(Stripe.open, stripes, direct, shapes)
+    executor.replicate(Stripe.open, stripes, direct, shapes)
 
 
 def _handouts(

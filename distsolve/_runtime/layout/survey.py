@@ -66,7 +66,7 @@ def survey(stripe: Stripe) -> Survey:
             own = SampleSummary.total(_read(stripe, "table", summarize))
             samples = SampleSummary.total(gather(own))
     except InputError as error:
-        return Survey(error)
+        return Survey(error.with_traceback(None))  # Its frames would keep the scratch alive.
     box = _enclosing(np.stack(gather(_enclosing(np.stack(boxes)))))
     sample = stripe.gather(np.concatenate(picks))
     return Survey(Scales(box, mean_mass, samples), np.concatenate(sample) if sample else None)

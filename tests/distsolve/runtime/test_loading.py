@@ -147,6 +147,16 @@ def test_the_first_bad_row_is_named(on_workers, three, short_runs, tmp_path):
         solve(np.ones((N, 2)), graph, 1, sample_weight=stored, **options)
 
 
+def test_bad_input_leaves_no_scratch_on_the_workers(three, tmp_path):
+    points = np.ones((N, 2))
+    points[-1] = np.inf
+    np.save(tmp_path / "p.npy", points)
+    options = {"client": three, "memory_limit": "64GB", "scratch": tmp_path}
+    with pytest.raises(InputError, match=f"infinity at row {N - 1}"):
+        solve(tmp_path / "p.npy", Graph([(0, N - 1)]), 1, **options)
+    assert [path.name for path in tmp_path.iterdir()] == ["p.npy"]
+
+
 def test_fewer_rows_than_workers(three, verify):
     verify([0.0, 1.0], solve([0.0, 1.0], Graph([(0, 1)]), 0.1, client=three, n_blocks=3))
 
