@@ -1,5 +1,6 @@
 """The graph that the flags ask for, which a resumed job need not build again."""
 
+import sys
 import time
 from argparse import Namespace
 from pathlib import Path
@@ -14,6 +15,7 @@ from graphs.graph import Graph, open_stored
 from graphs.neighbors.knn import knn_graph
 from storage.arrays.chunks import create_group
 from storage.errors import InputError
+from storage.staging import absolute
 from storage.stores.checkpoints import Checkpoint
 from storage.tables.edges import write_edge_arrays
 from storage.tables.points import Points
@@ -38,7 +40,11 @@ def neighbor_options(args: Namespace) -> dict[str, Any]:
 
 
 def listed_graph(args: Namespace, n: int) -> Graph:
-    return Graph(args.edges, n_nodes=n, parameters={"edge_list": args.edges}, **_bounds(args))
+    bounds = _bounds(args)
+    if (args.workers or args.scheduler or args.scheduler_file) and absolute(args.edges).is_dir():
+        # Under any limit a long list stays in zarr, where the workers read it for themselves.
+        bounds.setdefault("memory_limit", sys.maxsize)
+    return Graph(args.edges, n_nodes=n, parameters={"edge_list": args.edges}, **bounds)
 
 
 def flagged_graph(

@@ -2,6 +2,7 @@
 
 import socket
 import threading
+from argparse import Namespace
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +11,7 @@ import zarr
 from distributed import Client, LocalCluster
 
 from distsolve import Graph, InputError, knn_graph, solve
+from distsolve._cli.graph import listed_graph
 from distsolve._models.clustering.model import Clustering
 from distsolve._models.network_lasso.model import Regression
 from distsolve._parallel import sending
@@ -23,7 +25,8 @@ from distsolve._runtime.options import Options
 from distsolve._solvers.model import Samples
 from graphs.graph import adopt
 from graphs.partition.bisection import metis_owners
-from storage.arrays.chunks import StoredArray, write_array
+from storage.arrays.chunks import StoredArray, create_group, write_array
+from storage.tables.edges import write_edge_arrays
 from storage.tables.points import open_points
 
 N = 3000
@@ -123,6 +126,18 @@ def test_workers_hash_what_they_can_see(three, driver_reads, tmp_path, monkeypat
     monkeypatch.setattr(visibility.Files, "visible", lambda files: False)
     assert identify(stored, Options(client=three)) == expected
     assert driver_reads
+
+
+@pytest.mark.parametrize("workers", [None, 2])
+def test_a_long_listed_graph_stays_on_disk_for_workers(workers, tmp_path, monkeypatch):
+    monkeypatch.setattr("storage.tables.edges.RUN_EDGES", 4000)
+    graph = problem().graph
+    write_edge_arrays(tmp_path, graph.edges, graph.weights)
+    create_group(tmp_path, {})
+    unset = dict.fromkeys(["scheduler", "scheduler_file", "memory_limit", "scratch"])
+    listed = listed_graph(Namespace(edges=str(tmp_path), workers=workers, **unset), N)
+    assert (visibility.files_of(listed.edges, listed.weights) is None) == (workers is None)
+    np.testing.assert_array_equal(listed.edges, graph.edges)
 
 
 def test_another_file_at_the_same_path_is_not_the_input(tmp_path):
