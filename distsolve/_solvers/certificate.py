@@ -14,30 +14,12 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from distsolve._kernels import edges
-from distsolve._kernels.vectors import Doubles
 from distsolve._parallel.objects import Distributed
 from distsolve._solvers.block import Block
-from distsolve._solvers.losses import SquaredDistance
-from graphs.partition.components import component_labels, label_components
-
-Ints = NDArray[np.int64]
-
-
-@dataclass(frozen=True)
-class Border:
-    """A block's clusters that go on in other blocks.
-
-    Each row of `links` is (own cluster, other block, its cluster). Clusters are named by their
-    labels in their blocks, and the rest describes the sorted own `clusters`.
-    """
-
-    links: Ints
-    clusters: Ints
-    means: Doubles
-    masses: Doubles
+from distsolve._solvers.borders import Border, find_links, join_borders
+from graphs.partition.components import label_components
 
 
 class Snapped:
@@ -55,26 +37,20 @@ class Snapped:
         block.subdomain.exchange(graph.halo, self.labels)
 
     def border(self) -> Border:
-        block, graph, n = self.block, self.block.graph, self.block.graph.n_nodes
+        block = self.block
         means, masses = block.loss.cluster_means(block.x, self.labels, self.count)
         # Until `place`, the first rows of x hold the clusters' means, if those fit.
         fits = means.shape[1] == block.columns
         self._means = self.x[: self.count] if fits else block.subdomain.zeros(means.shape)
         self._means[:] = means
-        cut = graph.n_interior + np.flatnonzero(block.fused[graph.n_interior :])
-        owners = graph.halo.owners().astype(np.int64)
-        own, theirs = self.labels[graph.tails[cut]], self.labels[graph.heads[cut]]
-        links = np.column_stack([own, owners[graph.heads[cut] - n], theirs])
-        links = links[np.lexsort(links.T)]
-        links = links[np.diff(links, axis=0, prepend=-1).any(axis=1)]
-        clusters = np.unique(links[:, 0])
+        links, clusters = find_links(block, self.labels, self.count)
         return Border(links, clusters, means[clusters], masses[clusters])
 
-    def place(self, merged: tuple[Ints, Doubles]) -> None:
+    def place(self, whole: Border) -> None:
         block, n = self.block, self.block.graph.n_nodes
         centres = self._means.copy()
         del self._means
-        centres[merged[0]] = merged[1]
+        centres[whole.clusters] = whole.means
         centres = block.loss.centres(centres)
         if block.origin.any():
             # The proof must be of the numbers the user gets, which have fewer digits out there.
@@ -118,10 +94,16 @@ class Certificate:
         return math.inf if math.isnan(gap) else max(gap, 0.0)
 
 
-def snap(blocks: Distributed[Block]) -> Distributed[Snapped]:
+def find_clusters(blocks: Distributed[Block]) -> tuple[Distributed[Snapped], Distributed[Border]]:
+    """Each block's clusters, and the means and masses of those that go on in other blocks."""
     snapped = blocks.derive(Snapped)
     snapped.executor.end_round()
-    snapped.queue(Snapped.place, blocks.executor.scatter(_merge(snapped.run(Snapped.border))))
+    return snapped, snapped.executor.collective(join_borders, snapped.derive(Snapped.border))
+
+
+def snap(blocks: Distributed[Block]) -> Distributed[Snapped]:
+    snapped, wholes = find_clusters(blocks)
+    snapped.queue(Snapped.place, wholes)
     snapped.executor.end_round()
     return snapped
 
@@ -131,31 +113,3 @@ def certify(blocks: Distributed[Block], offset: float, floor: float) -> Certific
     snapped = snap(blocks)
     loss, penalty, stationarity, excess, unsnapped = snapped.sum(Snapped.measure)
     return Certificate(snapped, loss + offset, penalty, stationarity, excess, unsnapped, floor)
-
-
-def whole_clusters(borders: list[Border]) -> NDArray[np.integer]:
-    """For the border clusters of each block in turn, the number of the cluster they are part of."""
-    # A cluster's key is its block's number and then its label, so the keys come sorted.
-    keys = np.concatenate([number << 32 | b.clusters for number, b in enumerate(borders)])
-    ends = np.concatenate(
-        [
-            np.column_stack([number << 32 | b.links[:, 0], b.links[:, 1] << 32 | b.links[:, 2]])
-            for number, b in enumerate(borders)
-        ]
-    )
-    places = np.searchsorted(keys, ends).clip(max=len(keys) - 1)
-    # Rounding could leave a cut edge fused on one side only. Then it is not fused.
-    return component_labels(places[(keys[places] == ends).all(axis=1)], len(keys))
-
-
-def _merge(borders: list[Border]) -> list[tuple[Ints, Doubles]]:
-    """For each block, its border clusters and the means of the whole clusters they belong to."""
-    if not any(len(border.links) for border in borders):
-        return [(border.clusters, border.means) for border in borders]
-    wholes = whole_clusters(borders)
-    pieces = SquaredDistance(
-        np.concatenate([b.means for b in borders]), np.concatenate([b.masses for b in borders])
-    )
-    means, _ = pieces.means(pieces.points, wholes.astype(np.int32), wholes.max() + 1)
-    shares = np.split(means[wholes], np.cumsum([len(b.clusters) for b in borders[:-1]]))
-    return [(border.clusters, share) for border, share in zip(borders, shares, strict=True)]

@@ -11,7 +11,8 @@ from distsolve._kernels.vectors import Doubles
 from distsolve._models.trimmed.selection import Flags
 from distsolve._parallel.objects import Distributed
 from distsolve._solvers.block import Block
-from distsolve._solvers.certificate import Ints, Snapped, whole_clusters
+from distsolve._solvers.borders import Border
+from distsolve._solvers.certificate import Snapped, find_clusters
 from graphs.partition.subgraph import Nodes
 
 # A border moves by one edge a sweep, and the clusters' models go stale as it does.
@@ -65,17 +66,8 @@ def absorb_small(blocks: Distributed[Block], n_nodes: int) -> bool:
 
 
 def _cluster_sizes(blocks: Distributed[Block]) -> Distributed[Doubles]:
-    snapped = blocks.derive(Snapped)
-    blocks.executor.end_round()
-    borders = snapped.run(Snapped.border)
-    totals = np.concatenate([border.masses for border in borders])
-    if len(totals):
-        wholes = whole_clusters(borders)
-        totals = np.bincount(wholes, totals)[wholes]
-    shares = np.split(totals, np.cumsum([len(border.clusters) for border in borders[:-1]]))
-    sizes = snapped.derive(
-        _sizes, *map(blocks.executor.scatter, ([b.clusters for b in borders], shares))
-    )
+    snapped, wholes = find_clusters(blocks)
+    sizes = snapped.derive(_sizes, wholes)
     blocks.executor.end_round()
     return sizes
 
@@ -169,12 +161,12 @@ class _Moves:
         self._block.subdomain.exchange(self._block.graph.halo, self._block.x)
 
 
-def _sizes(snapped: Snapped, clusters: Ints, totals: Doubles) -> Doubles:
+def _sizes(snapped: Snapped, whole: Border) -> Doubles:
     """The size of each node's whole cluster."""
     graph, subdomain = snapped.block.graph, snapped.block.subdomain
     labels, sizes = snapped.labels[: graph.n_nodes], subdomain.zeros(graph.n_rows)
     counts = np.bincount(labels).astype(float)
-    counts[clusters] = totals
+    counts[whole.clusters] = whole.masses
     sizes[: graph.n_nodes] = counts[labels]
     subdomain.exchange(graph.halo, sizes)
     return sizes
