@@ -16,11 +16,13 @@ from distsolve._cli.report import Report
 from distsolve._cli.solving import run_solver
 from distsolve._cli.table import read_points
 from distsolve._cli.updates import follow, rows_by_id
-from distsolve._models.clustering.fit import STRAY, cluster
+from distsolve._models.clustering.fit import cluster
 from distsolve._models.clustering.search import Request
 from distsolve._results.result import Result
+from distsolve._runtime.layout.labels import STRAY
 from distsolve._runtime.options import Options
 from graphs.graph import Graph
+from storage.arrays.runs import RUN_VALUES, runs
 from storage.errors import InputError
 from storage.tables.points import Points
 
@@ -67,7 +69,8 @@ def run(args: Namespace, progress: Progress) -> Report:
     if args.clusters is not None:
         more["n_clusters_asked"] = args.clusters
     if request.min_cluster_size > 1:
-        more["n_strays"] = int(np.count_nonzero(np.asarray(result.labels) == STRAY))
+        batches = (result.labels[run] for run in runs(len(result.labels), RUN_VALUES))
+        more["n_strays"] = sum(int(np.count_nonzero(labels == STRAY)) for labels in batches)
     report = solved.report(result.converged, **outcome(result, args.cuts), **more)
     return report if args.sparsity is None else replace(report, most_rows=LISTED_CLUSTERS)
 

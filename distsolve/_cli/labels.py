@@ -57,7 +57,8 @@ def write_labels(
             for block in (np.asarray(column[start:stop]) for column in columns):
                 show: Callable[[Any], str] = _field if block.dtype == object else str
                 fields += [map(show, values) for values in np.atleast_2d(block.T).tolist()]
-            file.writelines(",".join(row) + "\n" for row in zip(*fields, strict=True))
+            lines = fields[0] if len(fields) == 1 else map(",".join, zip(*fields, strict=True))
+            file.write("\n".join([*lines, ""]))
             start = stop
 
 

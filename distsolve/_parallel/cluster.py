@@ -93,14 +93,7 @@ class Cluster(Executor):
         return self._command(task_name(call.function), Rank.run, self, call)
 
     def fetch(self, call: Call) -> list[Any]:
-        self._command(task_name(call.function), tasks.make_parcel, self, call)
-        taking = [
-            self._submit(
-                "fetch", number, partial(tasks.take_parcel, self._assignment.solve, number)
-            )
-            for number in range(len(self._ranks))
-        ]
-        return [result for parcel in self._await(taking) for result in pickle.loads(parcel)]
+        return self._command(task_name(call.function), tasks.collect, self, call)
 
     def end_round(self) -> None:
         self._held.append((Rank.end_round, (self,)))

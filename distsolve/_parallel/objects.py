@@ -115,7 +115,7 @@ class Distributed(Generic[Part]):
         return sum(results)
 
     def fetch(self, function: Callable[..., Value], *args: Any) -> list[Value]:
-        """Take a round, and bring each block's result straight to the driver."""
+        """Take a round, and bring each block's result to the driver, and not to every rank."""
         return self.executor.fetch(Call(function, self, args))
 
     def queue(self, function: Callable[..., Any], *args: Any) -> None:

@@ -132,18 +132,15 @@ def put_parcel(solve: str, number: int, parcel: bytes) -> None:
     Mailbox.of(solve, number).parcels.put(parcel)
 
 
-def take_parcel(solve: str, number: int) -> bytes:
-    return _parcel(Mailbox.of(solve, number))
-
-
 def open_parcel(rank: WorkerRank, out: Distributed[Any]) -> None:
     out.parts = pickle.loads(_parcel(rank.mailbox))
 
 
-def make_parcel(rank: WorkerRank, call: Call) -> None:
-    results = list(rank.run_here(call).values())
-    rank.mailbox.parcels.put(pickle.dumps(results, pickle.HIGHEST_PROTOCOL))
-    rank.allgather(None)
+def collect(rank: Rank, call: Call) -> list[Any]:
+    """Take a round, and send its results only to the first rank, which answers the driver."""
+    sources = rank.everyone.ranks if rank.number == 0 else ()
+    shares = rank.exchange({0: list(rank.run_here(call).values())}, sources)
+    return [result for source in sources for result in shares[source]]
 
 
 def keep_result(out: list[Replicated[Any]], function: Any, *args: Any) -> None:

@@ -117,9 +117,10 @@ def stored_identity(path: PathLike) -> Mapping[str, Any]:
         return cast(Mapping[str, Any], root.attrs["job"])
 
 
-def stored_array(path: PathLike, name: str) -> StoredArray:
+def stored_arrays(path: PathLike) -> dict[str, StoredArray]:
+    """A result's own arrays, left on disk."""
     with results.reading_store(path) as root:
-        return member_array(root, name)
+        return {name: member_array(root, name) for name in ("centroids", "labels", "dual")}
 
 
 def open_steps(path: PathLike) -> list[PathStep]:

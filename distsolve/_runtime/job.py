@@ -5,6 +5,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,15 +15,15 @@ from distsolve._parallel.objects import Distributed
 from distsolve._results.path import ClusterPath, PathStep
 from distsolve._results.result import Iteration, Result
 from distsolve._results.stores import open_result, stored_identity
+from distsolve._runtime.delivery import gather_result, gather_step, store_path, store_result
 from distsolve._runtime.identity import check_same, identify
 from distsolve._runtime.inputs import Inputs, Iterate
 from distsolve._runtime.journal import GRAPH, JOB, Journal, Snapshot, claim_output
 from distsolve._runtime.layout.gather import (
-    gather_centres,
-    gather_centroids,
-    gather_dual,
-    gather_iterate,
-    gather_labels,
+    Clusters,
+    held_centroids,
+    held_dual,
+    held_iterate,
     kkt_residuals,
     stationarity,
 )
@@ -32,6 +33,7 @@ from distsolve._runtime.signals import Signals
 from distsolve._solvers.block import Block
 from distsolve._solvers.certificate import Certificate, Snapped
 from distsolve._solvers.monitor import Monitor, Stage
+from graphs.partition.blocks import Ints
 from storage.arrays.scratch import Scratch, new_scratch
 from storage.errors import InputError
 from storage.machine.tasks import holding
@@ -62,6 +64,9 @@ class Job:
         self._layout: Layout | None = None
         self._exchanges: list[Scratch] = []
         self._snapshot: Snapshot | None = None
+        # The γ and the aim of the last `solve`, and its answer for as long as the blocks hold it.
+        self._asked: tuple[float, float | None] = (math.nan, None)
+        self._solution: tuple[Result, Distributed[Snapped]] | None = None
         self._workers, self._losses, self._started = 1, 0, time.perf_counter()
         self.identity: dict[str, Any] = {}
         self.earlier: Result | ClusterPath | None = None
@@ -97,7 +102,8 @@ class Job:
         try:
             self._unload()
             # A traceback would keep these alive, and nothing that reads from them is returned.
-            for scratch in [self.scratch, *self._exchanges] if exception[0] else []:
+            unread = exception[0] or self._options.out is not None
+            for scratch in [self.scratch, *self._exchanges] if unread else []:
                 if scratch:
                     scratch.close()
         finally:
@@ -138,29 +144,90 @@ class Job:
         self._signals.deliver()
 
     def solve(self, gamma: float, aim: float | None = None) -> Result:
-        """The result at this γ, solved to a gap of `aim` if that is below the tolerance."""
+        """The result at this γ, solved to a gap of `aim` if that is below the tolerance.
 
-        def attempt(layout: Layout) -> Result:
-            snapped, fields = self._minimize(layout, gamma, aim)
+        Its arrays stay in the blocks. `labels` and `deliver` take them out, and solve again from
+        the last snapshot if a worker is lost meanwhile.
+        """
+        self._asked, self._solution = (gamma, aim), None
+        return self._surviving(self._solved)[0]
+
+    def labels(self) -> Ints:
+        """Those of the last solve."""
+
+        def attempt(layout: Layout) -> Ints:
+            result, _ = self._solved(layout)
             with self._collecting():
-                labels, first_rows = gather_labels(layout, snapped)
-                arrays = gather_centroids(layout, snapped), labels, gather_dual(layout)
-            return Result(*arrays, len(first_rows), graph=self.inputs.graph, **fields)
+                return np.asarray(result.labels)
 
         return self._surviving(attempt)
 
-    def solve_step(self, gamma: float, keep_dual: bool = False) -> PathStep:
-        """The step of a path at this γ, which has one centre for each cluster."""
+    def deliver(self, least: int = 1) -> Result:
+        """The last solve's result, in a form that outlasts the job, and stored at any output.
+
+        Points in clusters of fewer than `least` are labelled as strays.
+        """
+
+        def attempt(layout: Layout) -> Result:
+            result, snapped = self._solved(layout)
+            with self._collecting():
+                if least > 1:
+                    clusters = Clusters.of(layout, snapped, least)
+                    labels: Any = clusters.labels()
+                    result = replace(result, labels=labels, n_clusters=clusters.count)
+                if self._options.out is None:
+                    return gather_result(layout, result)
+                return store_result(layout, result, self._options, self.identity)
+
+        return self._surviving(attempt)
+
+    def solve_step(
+        self, gamma: float, keep_dual: bool = False, index: int | None = None
+    ) -> PathStep:
+        """The step of a path at this γ. With an `index`, it is written to the journal as that."""
 
         def attempt(layout: Layout) -> PathStep:
             snapped, fields = self._minimize(layout, gamma, None)
             with self._collecting():
-                labels, first_rows = gather_labels(layout, snapped)
-                centres = gather_centres(layout, snapped, first_rows)
-                dual = gather_dual(layout) if keep_dual else None
-            return PathStep(labels.astype(np.int32), centres, dual, len(first_rows), **fields)
+                clusters = Clusters.of(layout, snapped)
+                dual = held_dual(layout) if keep_dual else None
+                step = PathStep(
+                    clusters.labels(), clusters.centres(), dual, clusters.count, **fields
+                )
+                if index is None or self.journal is None:
+                    return gather_step(layout, step)
+                return self.journal.save_step(index, step, self.inputs.graph)
 
         return self._surviving(attempt)
+
+    def store_steps(self, steps: list[PathStep]) -> None:
+        """Write the journal's steps to the output, as a path."""
+
+        def attempt(layout: Layout | None) -> None:
+            with timings.transferring():
+                store_path(layout, self.inputs.graph, steps, self._options, self.identity)
+
+        if self._layout is None or self._options.client is None:
+            self._unload()
+            attempt(None)
+        else:
+            self._surviving(attempt)
+
+    def finish(self) -> None:
+        """Free the blocks, and drop the checkpoint of an output, which must be whole by now."""
+        self._unload()
+        if self.journal and self._options.out is not None:
+            self.journal.checkpoint.discard()
+
+    def _solved(self, layout: Layout) -> tuple[Result, Distributed[Snapped]]:
+        if self._solution is None:
+            snapped, fields = self._minimize(layout, *self._asked)
+            with timings.transferring():
+                clusters = Clusters.of(layout, snapped)
+            fields |= {"centroids": held_centroids(layout, snapped), "dual": held_dual(layout)}
+            fields |= {"labels": clusters.labels(), "n_clusters": clusters.count}
+            self._solution = Result(graph=self.inputs.graph, **fields), snapped
+        return self._solution
 
     @contextmanager
     def _collecting(self) -> Iterator[None]:
@@ -168,15 +235,6 @@ class Job:
         with timings.transferring():
             yield
         self._losses, self._started = 0, time.perf_counter()
-
-    @contextmanager
-    def finishing(self) -> Iterator[None]:
-        """Free the blocks, let the caller write the output, and only then drop the checkpoint."""
-        self._unload()
-        with timings.transferring():
-            yield
-        if self.journal and self._options.out is not None:
-            self.journal.checkpoint.discard()
 
     def _minimize(
         self, layout: Layout, gamma: float, aim: float | None
@@ -240,14 +298,24 @@ class Job:
         stage: Stage | None,
         history: tuple[Iteration, ...],
     ) -> None:
-        started = time.perf_counter()
+        started, busy = time.perf_counter(), time.process_time()
         try:
             with timings.transferring():
-                journal.save_snapshot(Snapshot(gather_iterate(layout, gamma), stage, history))
+                journal.save_snapshot(Snapshot(held_iterate(layout, gamma), stage, history))
             self._losses = 0
         except InputError as error:
             warnings.warn(f"skipped a checkpoint: {error}", RuntimeWarning, stacklevel=1)
-        journal.postpone(time.perf_counter() - started)
+        busy = 0.0 if self._options.client is None else time.process_time() - busy
+        journal.postpone(time.perf_counter() - started, busy)
+
+    def _share_journal(self, layout: Layout) -> None:
+        """Move an empty journal in scratch to a folder where the workers can write it."""
+        if self.scratch is None or self.journal is None or self.journal.checkpoint.entries:
+            return
+        shared = layout.scratch.subfolder()
+        if shared.folder is not None:
+            self.scratch.close()
+            self.scratch, self.journal.checkpoint = shared, Checkpoint(shared.folder / "checkpoint")
 
     def _surviving(self, work: Callable[[Layout], Value]) -> Value:
         while True:
@@ -278,8 +346,9 @@ class Job:
             loading = load(self.inputs, self._options, threads, start)
             self._layout = self._blocks.enter_context(loading)
             self._exchanges.append(self._layout.scratch)
+            self._share_journal(self._layout)
         return self._layout
 
     def _unload(self) -> None:
-        self._layout = None
+        self._layout = self._solution = None
         self._blocks.close()

@@ -20,9 +20,11 @@ from storage.stores.checkpoints import Checkpoint
 
 # Unless told otherwise, work this many times as long as a checkpoint takes before the next, and at
 # least these seconds. Until one has been timed, expect this many bytes a second.
-WORK_PER_CHECKPOINT = 15.0
+WORK_PER_CHECKPOINT = 30.0
 LEAST_SECONDS = 2.0
 EXPECTED_SPEED = 3e8
+# The driver's part cannot be shared out, so workers go on this many times as long as its CPU time.
+WORK_PER_DRIVER_SECOND = 200.0
 JOB, GAMMAS, STATE = "job", "gammas", "state"
 # The command line's entry, for the graph that it built.
 GRAPH = "graph"
@@ -44,9 +46,14 @@ class Journal:
         self.checkpoint, self._identity, self._every = checkpoint, identity, every
         self.postpone(size / EXPECTED_SPEED)
 
-    def postpone(self, cost: float) -> None:
-        """Set the time of the next snapshot, given the seconds that one takes."""
-        automatic = max(WORK_PER_CHECKPOINT * cost, LEAST_SECONDS)
+    def postpone(self, cost: float, driver_cost: float = 0.0) -> None:
+        """Set the time of the next snapshot, given the seconds that one takes.
+
+        `driver_cost` is the CPU time that a driver of workers spends on it.
+        """
+        automatic = max(
+            WORK_PER_CHECKPOINT * cost, WORK_PER_DRIVER_SECOND * driver_cost, LEAST_SECONDS
+        )
         self._next = time.monotonic() + (automatic if self._every is None else self._every)
 
     @property

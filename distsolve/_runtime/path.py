@@ -7,14 +7,13 @@ from itertools import islice
 from typing import Any
 
 from distsolve._results.path import ClusterPath, PathStep
-from distsolve._results.stores import open_steps, save_path
+from distsolve._results.stores import open_steps
 from distsolve._runtime.arguments import check_count, check_gamma
 from distsolve._runtime.inputs import Inputs
 from distsolve._runtime.job import Job
 from distsolve._runtime.options import Options
 from distsolve._runtime.size_checks import MOST_STEPS, check_count_of_steps
 from distsolve._solvers.model import Model
-from graphs.graph import Graph
 from storage.errors import InputError
 
 # Unless told, a path in memory keeps its duals if they take less than this.
@@ -43,18 +42,13 @@ def run_path(
         request["models"] = [model.parameters for model in models]
     with Job(inputs, options, **request) as job:
         if isinstance(job.earlier, ClusterPath) and job.earlier.converged:
-            with job.finishing():
-                return job.earlier
+            job.finish()
+            return job.earlier
         to_disk = out is not None or options.limit is not None
-        steps = _sweep(job, given, n_steps, keep_duals, graph, to_disk, models)
+        steps = _sweep(job, given, n_steps, keep_duals, to_disk, models)
         if out is not None:
-            with job.finishing():
-                save_path(
-                    ClusterPath(graph, steps),
-                    out,
-                    options.overwrite or options.resume,
-                    job.identity,
-                )
+            job.store_steps(steps)
+            job.finish()
             steps = open_steps(out)
         path = ClusterPath(graph, steps, job.scratch)
     if not path.converged:
@@ -79,7 +73,6 @@ def _sweep(
     gammas: list[float] | None,
     n_steps: int,
     keep_duals: bool,
-    graph: Graph,
     to_disk: bool,
     models: Sequence[Model],
 ) -> list[PathStep]:
@@ -94,8 +87,7 @@ def _sweep(
     for gamma in gammas[len(steps) :]:
         if models:
             job.inputs = replace(job.inputs, model=models[len(steps)])
-        step = job.solve_step(gamma, keep_duals)
-        steps.append(journal.save_step(len(steps), step, graph) if journal else step)
+        steps.append(job.solve_step(gamma, keep_duals, len(steps) if journal else None))
     return steps
 
 

@@ -2,15 +2,12 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from distsolve._results.result import Result
-from distsolve._results.stores import save_result, stored_array
 from distsolve._runtime.inputs import Inputs
 from distsolve._runtime.job import Job
+from distsolve._runtime.layout.held import HeldRows
 from distsolve._runtime.options import Options
 
 
@@ -19,26 +16,22 @@ def solve_inputs(inputs: Inputs, options: Options, gamma: float) -> Result:
 
 
 def run_job(
-    inputs: Inputs, options: Options, find: Callable[[Job], Result], **request: Any
+    inputs: Inputs, options: Options, find: Callable[[Job], Result], least: int = 1, **request: Any
 ) -> Result:
-    """What `find` makes of the job, stored if there is an output, unless it is there already."""
-    out = options.out
+    """What `find` makes of the job, stored if there is an output, unless it is there already.
+
+    `find` returns the job's last solve or, with no output, any result that it already has. Points
+    in clusters of fewer than `least` are labelled as strays.
+    """
     options.check_size(inputs.shape, len(inputs.graph.edges))
     with Job(inputs, options, **request) as job:
         if isinstance(job.earlier, Result) and job.earlier.converged:
-            with job.finishing():
-                return job.earlier
+            job.finish()
+            return job.earlier
         result = find(job)
-        if out is not None:
-            with job.finishing():
-                overwrite = options.overwrite or options.resume
-                save_result(result, out, overwrite=overwrite, identity=job.identity)
-            # What is too large to hold now reads from the store, and its scratch can go.
-            lazy = [
-                n for n in ("centroids", "dual") if not isinstance(getattr(result, n), np.ndarray)
-            ]
-            stored: dict[str, Any] = {name: stored_array(out, name) for name in lazy}
-            result = replace(result, **stored)
+        if isinstance(result.centroids, HeldRows):
+            result = job.deliver(least)
+        job.finish()
     if not result.converged:
         # Imported late, since it loads scikit-learn.
         from distsolve._results.convergence import ConvergenceWarning

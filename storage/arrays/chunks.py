@@ -3,27 +3,33 @@
 import itertools
 import json
 import math
+import os
 import uuid
 import warnings
+from abc import abstractmethod
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import zarr
+from numcodecs import Blosc
 from numpy.typing import DTypeLike, NDArray
 from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import LocalStore
 
 from storage.arrays.lazy import LazyRows
+from storage.arrays.raw import checksum_of
 from storage.errors import InputError
 from storage.staging import PathLike, absolute
 
 # Large enough to hide zarr's millisecond per chunk, small enough that a block of rows reads
 # little beyond its own.
 CHUNK_BYTES = 2**21
-# Zarr encodes the chunks of one assignment concurrently; this many bound the memory of a copy.
+# The chunks that are read or assembled at a time, which bounds the memory of a copy.
 CHUNKS_PER_COPY = 8
+BLOSC: dict[str, Any] = {"cname": "lz4", "clevel": 1}
 # Marks an array whose every chunk was written, and tells one writing of a path from the next.
 WRITE_ID = "distsolve_write_id"
 
@@ -51,13 +57,67 @@ def create_group(folder: Path, attributes: dict[str, Any]) -> None:
         zarr.consolidate_metadata(store)
 
 
+@dataclass(frozen=True)
+class ChunkWriter:
+    """Writes the chunk files of an array that `write_array` created, from any process.
+
+    It never creates `folder`, so a writer that was given up for lost cannot bring back an array
+    that has been removed.
+    """
+
+    folder: Path
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    chunk_rows: int
+
+    def stripes(self, part: int = 0, parts: int = 1) -> list[slice]:
+        """Ranges of rows, each a few whole chunks, that cover one of some equal parts."""
+        size, count = self.chunk_rows, -(-self.shape[0] // self.chunk_rows)
+        low, high = (min(count * k // parts * size, self.shape[0]) for k in (part, part + 1))
+        step = size * CHUNKS_PER_COPY
+        return [slice(start, min(start + step, high)) for start in range(low, high, step)]
+
+    def prepare(self) -> None:
+        """Comes before `write`. Raises OSError if this process cannot see the array."""
+        (self.folder / "c").mkdir(exist_ok=True)
+
+    def write(self, start: int, rows: Any, durable: bool = False) -> None:
+        """Write a stripe. If `durable`, it is on the disk when this returns."""
+        rows, size = np.asarray(rows, self.dtype), self.chunk_rows
+        for offset in range(0, len(rows), size):
+            path = self.folder / "c" / str((start + offset) // size)
+            for _ in self.shape[1:]:
+                path.mkdir(exist_ok=True)
+                path /= "0"
+            data = self._encode(rows[offset : offset + size])
+            with path.open("wb") as file:
+                file.writelines([data, checksum_of(data)])
+                if durable:
+                    file.flush()
+                    os.fsync(file.fileno())
+
+    def _encode(self, rows: NDArray) -> bytes:
+        data = rows.astype(self.dtype.newbyteorder("<"), copy=False).tobytes()
+        data = data.ljust(self.chunk_rows * rows[0].nbytes, b"\0")
+        if not _compresses(self.dtype):
+            return data
+        return Blosc(**BLOSC, shuffle=Blosc.SHUFFLE).encode(np.frombuffer(data, self.dtype))
+
+
+class SelfWriting(LazyRows):
+    """Rows that other processes have, and may be able to write without sending them here."""
+
+    @abstractmethod
+    def write_chunks(self, writer: ChunkWriter) -> bool:
+        """Have every chunk written, or return False. Either way, all writing has then ended."""
+
+
 def write_array(path: Path, rows: Any, dimensions: Sequence[str], dtype: DTypeLike) -> zarr.Array:
     """Copy anything with a shape and row slicing to a new zarr array, a few chunks at a time."""
     dtype = np.dtype(dtype)
     n_rows, *width = map(int, rows.shape)
     chunk_rows = max(1, min(n_rows, CHUNK_BYTES // (dtype.itemsize * math.prod(width))))
-    # Indices shrink several times over; measured floats hardly at all.
-    compressors = [BloscCodec(cname="lz4", clevel=1)] if dtype.kind in "iu" else []
+    compressors = [BloscCodec(**BLOSC)] if _compresses(dtype) else []
     array = zarr.create_array(
         LocalStore(path),
         shape=(n_rows, *width),
@@ -68,10 +128,11 @@ def write_array(path: Path, rows: Any, dimensions: Sequence[str], dtype: DTypeLi
         attributes={WRITE_ID: uuid.uuid4().hex},
         config={"write_empty_chunks": True},
     )
-    step = chunk_rows * CHUNKS_PER_COPY
-    for start in range(0, n_rows, step):
-        stop = min(start + step, n_rows)
-        array[start:stop] = np.asarray(rows[start:stop], dtype=dtype)
+    writer = ChunkWriter(path.absolute(), (n_rows, *width), dtype, chunk_rows)
+    if n_rows and not (isinstance(rows, SelfWriting) and rows.write_chunks(writer)):
+        writer.prepare()
+        for stripe in writer.stripes():
+            writer.write(stripe.start, rows[stripe])
     return array
 
 
@@ -167,6 +228,11 @@ def stray_objection(folder: Path, members: Sequence[str]) -> str | None:
     """Object to replacing a store in which someone has put something of their own."""
     strays = sorted({entry.name for entry in folder.iterdir()} - {"zarr.json", *members})
     return f"it also holds {', '.join(strays)}" if strays else None
+
+
+def _compresses(dtype: np.dtype) -> bool:
+    """Indices shrink several times over; measured floats hardly at all."""
+    return dtype.kind in "iu"
 
 
 def _write_id(folder: Path) -> str | None:

@@ -42,7 +42,7 @@ class RawArray:
                 if not number:
                     path.mkdir()
                 with array._chunk(number).open("wb") as file:
-                    file.writelines([data, _checksum(data)])
+                    file.writelines([data, checksum_of(data)])
             (path / "zarr.json").write_text(json.dumps(array._metadata(count)))
         except OSError as error:
             raise InputError(f"cannot write to {path.parent}: {error.strerror}") from error
@@ -57,7 +57,7 @@ class RawArray:
             except OSError as error:
                 fault = f"chunk {number} is missing or unreadable ({error.strerror})"
                 raise InputError(f"{self.path} is damaged: {fault}") from error
-            if checksum != _checksum(data):
+            if checksum != checksum_of(data):
                 raise InputError(f"{self.path} is damaged: chunk {number} fails its checksum")
             first, last = max(start, number * size), min(stop, (number + 1) * size)
             rows = np.frombuffer(data, np.uint8).reshape(size, self.width)
@@ -81,5 +81,6 @@ class RawArray:
         }
 
 
-def _checksum(data: bytes) -> bytes:
+def checksum_of(data: bytes) -> bytes:
+    """What zarr's crc32c codec appends."""
     return google_crc32c.value(data).to_bytes(CHECKSUM_BYTES, "little")

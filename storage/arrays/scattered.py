@@ -36,7 +36,7 @@ class Share:
 class ScatteredRows(LazyRows):
     """Rows that no block has are zero. `scratch` lives as long as this does."""
 
-    def __init__(self, shares: Sequence[Share], shape: tuple[int, int], scratch: Scratch) -> None:
+    def __init__(self, shares: Sequence[Share], shape: tuple[int, ...], scratch: Scratch) -> None:
         self.shares, self.shape, self.scratch = shares, shape, scratch
         self.dtype = np.dtype(np.float64)
         self._window: tuple[int, NDArray] | None = None
@@ -66,8 +66,13 @@ class ScatteredRows(LazyRows):
             first, last = np.searchsorted(numbers, [start, stop])
             if first < last:
                 rows = share.rows[low + first : low + last]
-                _whole_rows(out)[numbers[first:last] - start] = _whole_rows(rows)
+                place_rows(out, numbers[first:last] - start, rows)
         return out
+
+
+def place_rows(out: NDArray, places: NDArray[np.integer], rows: NDArray) -> None:
+    """``out[places] = rows``, for contiguous arrays of one type."""
+    _whole_rows(out)[places] = _whole_rows(rows)
 
 
 def _whole_rows(array: NDArray) -> NDArray:

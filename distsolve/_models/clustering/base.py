@@ -8,10 +8,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from distsolve._estimators.base import GraphEstimator, chosen_graph, given_graph
 from distsolve._estimators.nearby import nearest_rows
-from distsolve._models.clustering.fit import STRAY, neighbor_graph
+from distsolve._models.clustering.fit import neighbor_graph
 from distsolve._results.path import loaded_if_small
 from distsolve._results.result import Result
 from distsolve._runtime.editing import rows_at
+from distsolve._runtime.layout.labels import STRAY
 from distsolve._runtime.options import Options
 from graphs.graph import Graph
 from graphs.partition.blocks import Ints

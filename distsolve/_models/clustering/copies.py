@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from distsolve._kernels import rows
 from distsolve._runtime.editing import EdgeRun, assemble, own_runs
-from distsolve._runtime.layout.gather import label_by_hash
+from distsolve._runtime.layout.labels import label_by_hash
 from distsolve._runtime.options import Options
 from graphs.graph import Graph
 from graphs.partition.blocks import Ints
@@ -23,8 +23,23 @@ TIE_MARGIN = 2.0
 def row_hashes(points: Points) -> NDArray[np.uint64]:
     hashes = np.empty((points.shape[0], 2), np.uint64)
     for run in point_runs(points):
-        # Adding 0 turns −0.0 into 0.0.
-        rows.fingerprint((points[run] + 0.0).view(np.uint64), hashes[run])
+        hashes[run] = _hashes(points[run])
+    return hashes
+
+
+def may_have_copies(points: Points) -> bool:
+    """Whether two rows agree in half their hash. This takes far less memory than `Copies`."""
+    halves = np.empty(points.shape[0], np.uint64)
+    for run in point_runs(points):
+        halves[run] = _hashes(points[run])[:, 0]
+    halves.sort()
+    return bool((halves[1:] == halves[:-1]).any())
+
+
+def _hashes(values: NDArray[np.float64]) -> NDArray[np.uint64]:
+    hashes = np.empty((len(values), 2), np.uint64)
+    # Adding 0 turns −0.0 into 0.0.
+    rows.fingerprint((values + 0.0).view(np.uint64), hashes)
     return hashes
 
 
@@ -37,7 +52,7 @@ class Copies:
 
     @classmethod
     def of(cls, points: Points) -> "Copies":
-        return cls(*label_by_hash([row_hashes(points)], slice(None)))
+        return cls(*label_by_hash([row_hashes(points)]))
 
     @property
     def any(self) -> bool:

@@ -4,9 +4,7 @@ import warnings
 from dataclasses import asdict, replace
 from typing import Any
 
-import numpy as np
-
-from distsolve._models.clustering.copies import Copies
+from distsolve._models.clustering.copies import Copies, may_have_copies
 from distsolve._models.clustering.joining import Components
 from distsolve._models.clustering.model import Clustering
 from distsolve._models.clustering.search import Request, Search
@@ -21,13 +19,13 @@ from graphs.neighbors.knn import knn_graph
 from storage.errors import InputError
 from storage.tables.points import Points
 
-STRAY = -1
-
 
 def neighbor_graph(points: Points, options: Options, **search: Any) -> Graph:
     """`knn_graph`, with copies tied. With default weights, neighbours are distinct points."""
-    copies = Copies.of(points)
     search |= options.resources
+    if not may_have_copies(points):
+        return knn_graph(points, **search)
+    copies = Copies.of(points)
     if copies.any and search.get("phi") is None:
         distinct = knn_graph(rows_at(points, copies.first_rows, options), **search)
         return copies.tie(copies.spread(distinct, options), options)
@@ -49,13 +47,12 @@ def cluster(points: Points, graph: Graph, request: Request, options: Options) ->
 
     def find(job: Job) -> Result:
         if request.gamma is not None:
-            return _without_strays(job.solve(request.gamma), least)
-        search = Search(job, options, request, components)
-        return _without_strays(search.run(copies.labels), least)
+            return job.solve(request.gamma)
+        return Search(job, options, request, components).run(copies.labels)
 
     # What is at its default stays out of the job's identity, which is then the same as `solve`'s.
     asked = {key: value for key, value in asdict(request).items() if value != getattr(Request, key)}
-    result = run_job(inputs, options, find, **asked)
+    result = run_job(inputs, options, find, least, **asked)
     if request.n_clusters not in (None, result.n_clusters):
         warnings.warn(_missed(request, result, copies), ClusterCountWarning, stacklevel=3)
     return result
@@ -72,14 +69,6 @@ def _joined(points: Points, graph: Graph, request: Request, options: Options) ->
     if counted > enough or scattered:
         return components.join(points, graph, options), 1
     return graph, len(sizes)
-
-
-def _without_strays(result: Result, least: int) -> Result:
-    if least == 1:
-        return result
-    counted = np.bincount(result.labels) >= least
-    labels = np.where(counted, np.cumsum(counted) - 1, STRAY)[result.labels]
-    return replace(result, labels=labels, n_clusters=int(counted.sum()))
 
 
 def _missed(request: Request, result: Result, copies: Copies) -> str:

@@ -2,7 +2,7 @@
 
 import math
 from bisect import insort
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -131,8 +131,9 @@ class Search:
                 return np.asarray(step.labels, np.int64)
         self._keep_last()
         sharp = max((math.log(proposal.width) / SHARPNESS) ** 2, LEAST_TOL)
-        self._last = self._job.solve(proposal.gamma, min(self._tol, sharp))
-        return np.asarray(self._last.labels)
+        result = self._job.solve(proposal.gamma, min(self._tol, sharp))
+        self._last = replace(result, labels=self._job.labels())
+        return self._last.labels
 
     def _keep_last(self) -> None:
         """Let go of the last result, leaving its labels in the checkpoint if there is one."""

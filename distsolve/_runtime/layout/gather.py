@@ -1,10 +1,7 @@
-"""Bringing an answer back from the blocks, in the user's order and units.
-
-Arrays with d columns come back lazily, through the layout's scratch, unless they are small.
-"""
+"""An answer in the blocks, as arrays in the user's order and units, and its residuals."""
 
 import math
-from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,69 +10,60 @@ from numpy.typing import NDArray
 from distsolve._kernels import edges, rows
 from distsolve._kernels.vectors import Doubles
 from distsolve._parallel.objects import Distributed
-from distsolve._parallel.subdomain import Subdomain
 from distsolve._results.result import KKTResiduals
 from distsolve._runtime.inputs import Iterate
+from distsolve._runtime.layout.held import BlockRows, HeldRows
+from distsolve._runtime.layout.labels import Pieces, number_clusters
 from distsolve._runtime.layout.loading import Layout
 from distsolve._runtime.layout.scatter import Resident
 from distsolve._solvers.certificate import Certificate, Snapped
-from graphs.partition.blocks import Ints
 from graphs.partition.subgraph import Labels
-from storage.arrays.scattered import ScatteredRows, Share
-from storage.arrays.scratch import Scratch
-from storage.machine.jit import kernel
 
 
-def gather_labels(layout: Layout, snapped: Distributed[Snapped]) -> tuple[Ints, Ints]:
-    """Each row's label, by first appearance, and the first row of each label.
+@dataclass(frozen=True)
+class Clusters:
+    """The `count` clusters of a snapped point, with the label of each block's own clusters."""
 
-    Points are one cluster exactly when their centroids are identical, even with no edge between.
-    Blocks send 128-bit hashes of their clusters' centres, so that the driver need not hold those.
-    """
-    layout.residents.executor.subdomains.run(Subdomain.evict)
-    own_rows, pieces, prints = zip(*layout.residents.fetch(_pieces, snapped), strict=True)
-    layout.residents.executor.subdomains.run(Subdomain.evict)
-    offsets = np.cumsum([0, *map(len, prints)], dtype=np.int32)
-    piece_at = np.empty(layout.problem.n_nodes, np.int32)
-    for own, part, start in zip(own_rows, pieces, offsets, strict=False):
-        piece_at[own] = part + start
-    hashes = [np.concatenate(prints)]
-    del own_rows, pieces, prints
-    return label_by_hash(hashes, piece_at)
+    layout: Layout
+    snapped: Distributed[Snapped]
+    numbers: Distributed[Labels]
+    count: int
 
+    @classmethod
+    def of(cls, layout: Layout, snapped: Distributed[Snapped], least: int = 1) -> "Clusters":
+        """Clusters of fewer than `least` points are not counted, and their points are strays."""
+        arguments = _pieces, layout.residents, snapped, layout.problem.n_nodes, least
+        return cls(layout, snapped, *snapped.executor.collective(number_clusters, *arguments))
 
-def label_by_hash(held: list[NDArray[np.uint64]], places: Labels | slice) -> tuple[Ints, Ints]:
-    """Number the hashes at these places by first appearance, and find the first place of each.
+    def labels(self) -> HeldRows:
+        parts = self.layout.residents.derive(_labels, self.snapped, self.numbers)
+        return HeldRows(parts, (self.layout.problem.n_nodes,), np.int64)
 
-    The hashes are taken out of the list, so that their memory can go as soon as they are sorted.
-    """
-    hashes = held.pop()
-    order = np.argsort(hashes[:, 0])
-    differs = np.zeros(len(order), bool)
-    for column in hashes.T:
-        differs[1:] |= np.diff(column[order]) != 0
-    cluster_of = np.empty(len(order), np.int32)
-    cluster_of[order] = np.cumsum(differs, dtype=np.int32)
-    del hashes, order, column
-    return _by_first_appearance(cluster_of[places], len(cluster_of))
+    def centres(self) -> HeldRows:
+        """One for each label. There must be no strays."""
+        parts = self.layout.residents.derive(_centres, self.snapped, self.numbers)
+        return HeldRows(parts, (self.count, self.layout.problem.columns))
 
 
-def gather_centroids(layout: Layout, source: Distributed[Any]) -> Any:
+def held_centroids(layout: Layout, source: Distributed[Any]) -> HeldRows:
     """The x of the blocks themselves, or of their snapped points."""
-    return _gather(layout, layout.problem.n_nodes, _centroids, source)
+    shape = layout.problem.n_nodes, layout.problem.columns
+    return HeldRows(layout.residents.derive(_centroids, source), shape)
 
 
-def gather_centres(layout: Layout, snapped: Distributed[Snapped], first_rows: Ints) -> Any:
-    """Each label's centre."""
-    return _gather(layout, len(first_rows), _centres, snapped, first_rows)
+def held_dual(layout: Layout) -> HeldRows:
+    return HeldRows(layout.residents.derive(_dual), (layout.n_edges, layout.problem.columns))
 
 
-def gather_dual(layout: Layout) -> Any:
-    return _gather(layout, layout.n_edges, _dual)
+def held_iterate(layout: Layout, gamma: float) -> Iterate:
+    return Iterate(gamma, held_centroids(layout, layout.problem.blocks), held_dual(layout))
 
 
-def gather_iterate(layout: Layout, gamma: float) -> Iterate:
-    return Iterate(gamma, gather_centroids(layout, layout.problem.blocks), gather_dual(layout))
+def gather(layout: Layout, array: Any) -> Any:
+    """A held array in a form that outlasts the blocks: lazy, in any scratch, unless it is small."""
+    if array.nbytes < layout.small_bytes or layout.scratch.folder is None:
+        return np.asarray(array)
+    return array.spill(layout.scratch.subfolder())
 
 
 def kkt_residuals(layout: Layout, snapped: Distributed[Snapped]) -> KKTResiduals:
@@ -94,14 +82,6 @@ def stationarity(found: Certificate) -> KKTResiduals:
     return KKTResiduals(found.penalty and found.penalty / found.objective, 0.0, found.gap)
 
 
-def _gather(layout: Layout, length: int, export: Callable[..., Share], *args: Any) -> Any:
-    shape = length, layout.problem.columns
-    small = 8 * math.prod(shape) < layout.small_bytes
-    scratch = Scratch() if small else layout.scratch.subfolder()
-    array = ScatteredRows(layout.residents.fetch(export, scratch, *args), shape, scratch)
-    return array if scratch.folder else np.asarray(array)
-
-
 def _in_user_units(resident: Resident, x: Doubles, nodes: NDArray) -> Doubles:
     values = x.take(nodes, axis=0)
     values *= resident.units.length
@@ -109,21 +89,27 @@ def _in_user_units(resident: Resident, x: Doubles, nodes: NDArray) -> Doubles:
     return values
 
 
-def _centroids(resident: Resident, scratch: Scratch, source: Any) -> Share:
+def _centroids(resident: Resident, source: Any) -> BlockRows:
     nodes = resident.nodes
-    return Share.of(
-        scratch, resident.rows, lambda run: _in_user_units(resident, source.x, nodes[run])
-    )
+    return BlockRows(resident.rows, lambda run: _in_user_units(resident, source.x, nodes[run]))
 
 
-def _centres(resident: Resident, scratch: Scratch, snapped: Snapped, first_rows: Ints) -> Share:
-    places = first_rows.searchsorted(resident.rows).clip(max=len(first_rows) - 1)
-    first = first_rows[places] == resident.rows
-    labels, nodes = places[first], resident.nodes[first]
-    return Share.of(scratch, labels, lambda run: _in_user_units(resident, snapped.x, nodes[run]))
+def _labels(resident: Resident, snapped: Snapped, numbers: Labels) -> BlockRows:
+    def values(run: slice) -> NDArray[np.int64]:
+        return numbers.take(snapped.labels.take(resident.nodes[run])).astype(np.int64)
+
+    return BlockRows(resident.rows, values)
 
 
-def _dual(resident: Resident, scratch: Scratch) -> Share:
+def _centres(resident: Resident, snapped: Snapped, numbers: Labels) -> BlockRows:
+    """Every block that has some of a cluster gives its centre, and they all give the same."""
+    labels, pieces = np.unique(numbers, return_index=True)
+    keep = resident.block.subdomain.keep
+    wanted, nodes = keep(labels.astype(np.int64)), keep(_members(resident, snapped)[pieces])
+    return BlockRows(wanted, lambda run: _in_user_units(resident, snapped.x, nodes[run]))
+
+
+def _dual(resident: Resident) -> BlockRows:
     def values(run: slice) -> Doubles:
         block, sources = resident.block, resident.edges[run]
         out, every = np.zeros((len(sources), block.columns)), np.arange(len(sources), dtype="i4")
@@ -131,17 +117,24 @@ def _dual(resident: Resident, scratch: Scratch) -> Share:
         rows.transfer(block.width, block.z, sources, factors, every, out)
         return out
 
-    return Share.of(scratch, resident.edge_numbers, values)
+    return BlockRows(resident.edge_numbers, values)
 
 
-def _pieces(resident: Resident, snapped: Snapped) -> tuple[Ints, Labels, NDArray]:
-    """The block's rows and clusters: each row's, and a hash of each one's centre."""
-    labels = snapped.labels[: len(resident.nodes)]
-    member = np.empty(snapped.count, np.int64)
-    member[labels] = np.arange(len(labels))
-    prints = np.empty((snapped.count, 2), np.uint64)
-    rows.fingerprint(_in_user_units(resident, snapped.x, member).view(np.uint64), prints)
-    return resident.rows, labels[resident.nodes], prints
+def _members(resident: Resident, snapped: Snapped) -> NDArray:
+    """A node of each of the block's clusters."""
+    members, n = np.empty(snapped.count, np.int64), len(resident.nodes)
+    members[snapped.labels[:n]] = np.arange(n)
+    return members
+
+
+def _pieces(resident: Resident, snapped: Snapped) -> Pieces:
+    centres = _in_user_units(resident, snapped.x, _members(resident, snapped))
+    hashes = np.empty((snapped.count, 2), np.uint64)
+    rows.fingerprint(centres.view(np.uint64), hashes)
+    labels = snapped.labels[resident.nodes]
+    first_rows = np.full(snapped.count, np.iinfo(np.int32).max, np.int32)
+    np.minimum.at(first_rows, labels, resident.rows.astype(np.int32))
+    return Pieces(hashes, first_rows, np.bincount(labels).astype(np.int32))
 
 
 def _kkt_terms(snapped: Snapped, mass: float) -> tuple[float, ...]:
@@ -150,17 +143,3 @@ def _kkt_terms(snapped: Snapped, mass: float) -> tuple[float, ...]:
     data, gradient = block.loss.start() + block.origin, block.gradient[: block.graph.n_nodes]
     squares = (float(np.einsum("ij,ij->", array, array)) for array in (data, gradient))
     return *squares, *edges.kkt_terms(block.edges, snapped.x, block.z, mass)
-
-
-@kernel
-def _by_first_appearance(clusters: Labels, count: int) -> tuple[Ints, Ints]:
-    labels, first_rows = np.empty(len(clusters), np.int64), np.empty(count, np.int64)
-    # 1 + each cluster's label, once it has appeared.
-    seen, found = np.zeros(count, np.int32), 0
-    for row in range(len(clusters)):
-        if seen[clusters[row]] == 0:
-            first_rows[found] = row
-            found += 1
-            seen[clusters[row]] = found
-        labels[row] = seen[clusters[row]] - 1
-    return labels, first_rows[:found]

@@ -7,7 +7,7 @@ from distsolve._models.trimmed.model import TrimmedCentroids, TrimmedRegression
 from distsolve._models.trimmed.selection import Trimming
 from distsolve._models.trimmed.solver import Settings
 from distsolve._runtime.inputs import Inputs
-from distsolve._runtime.layout.gather import gather_centroids
+from distsolve._runtime.layout.gather import held_centroids
 from distsolve._runtime.layout.loading import load
 from distsolve._runtime.options import Options
 from distsolve._solvers.admm import AdmmSteps
@@ -74,13 +74,13 @@ def test_the_steps_are_those_of_a_plain_admm(proximal, monkeypatch):
     monkeypatch.setattr(AdmmSteps, "update_primal", lambda self: update_primal(self, 1e-6))
     with load(inputs, options, None, None) as layout:
         problem, mass = layout.problem, layout.units.mass
-        x = gather_centroids(layout, problem.blocks).ravel()
+        x = np.asarray(held_centroids(layout, problem.blocks)).ravel()
         lipschitz = ((X**2).sum(axis=1).max() + 0.5) / mass if proximal else None
         problem.blocks.queue(Block.set_gamma, gamma)
         trimmed_admm(
             problem, Trimming(problem.blocks), cuts, rho, True, lipschitz, 6, lambda _: None
         )
-        ours = gather_centroids(layout, problem.blocks)
+        ours = np.asarray(held_centroids(layout, problem.blocks))
 
     D = np.kron(np.eye(n)[edges[:, 0]] - np.eye(n)[edges[:, 1]], np.eye(2))
     A = np.einsum("ij,ia,ib->iajb", np.eye(n), X, X).reshape(2 * n, -1) + 0.5 * np.eye(2 * n)
