@@ -51,7 +51,7 @@ def test_the_driver_sends_only_commands_while_the_workers_iterate(client, monkey
 
     monkeypatch.setattr(cluster.Cluster, "_submit", counted)
     monkeypatch.setattr(cluster, "SLICE_SECONDS", 1e9)
-    solve(points, graph, 5, client=client, scratch=tmp_path, callback=note)
+    solve(points, graph, 5, client=client, scratch=tmp_path, checkpoint_every=1e9, callback=note)
     cg_steps, tasks = np.array(lines).T
     # An outer iteration is one task for Newton's method, and one for the certificate.
     assert cg_steps.sum() > 5 * len(lines)
