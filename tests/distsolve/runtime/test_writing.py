@@ -16,6 +16,7 @@ from distsolve._runtime.options import Options
 from graphs.datasets import shells
 from graphs.graph import adopt
 from storage.arrays import chunks
+from storage.arrays.joined import spool
 from storage.tables.points import open_points
 
 CHUNK_BYTES = 2048
@@ -50,10 +51,17 @@ def on_disk(graph, folder):
     return adopt(chunks.StoredArray(edges), chunks.StoredArray(weights), graph.n_nodes, {})
 
 
-def test_the_driver_writes_no_chunk_of_a_result(problem, client, by_driver, tmp_path, verify):
+def in_scratch(graph, folder):
+    halves = slice(1000), slice(1000, None)
+    arrays = spool(((graph.edges[half], graph.weights[half]) for half in halves), folder)
+    return adopt(*arrays, graph.n_nodes, {})
+
+
+@pytest.mark.parametrize("kept", [on_disk, in_scratch])
+def test_the_driver_writes_no_chunk_of_a_result(kept, problem, client, by_driver, tmp_path, verify):
     (points, graph), out = problem, tmp_path / "r.zarr"
     options = {"client": client, "n_blocks": 5, "out": out, "checkpoint_every": 0.2}
-    result = solve(points, on_disk(graph, tmp_path), 1.0, **options)
+    result = solve(points, kept(graph, tmp_path), 1.0, **options)
     assert by_driver == []
     verify(points, stored := open_result(out))
     np.testing.assert_array_equal(stored.graph.edges, graph.edges)
