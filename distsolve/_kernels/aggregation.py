@@ -6,6 +6,7 @@ import numpy as np
 
 from distsolve._kernels.vectors import Singles, Width, inline, loop, packed, vector
 from graphs.partition.subgraph import NOWHERE, Labels, Nodes
+from storage.machine.jit import kernel
 
 # An aggregate's root takes at most this many neighbours. Larger aggregates make cheaper coarse
 # levels but a weaker correction; the total cost is flat from 4 to 20.
@@ -13,6 +14,34 @@ MOST_MEMBERS = 7
 # A node whose edges are weaker in all than this multiple of its mass is left to the smoother.
 SMOOTHER_SUFFICES = 2.0
 UNASSIGNED = -2
+# The rules for merging, as (kind of strength, threshold): each is tried until the level shrinks
+# enough. Once every cluster is one node, no edge is stiff in all directions, so the mean must do.
+WEAKEST, MEAN = 0, 1
+RULES = ((WEAKEST, 0.3), (MEAN, 0.3), (MEAN, 0.05), (MEAN, 0.0))
+# Asking for more merges nodes that do not move as one; asking for less makes needless levels.
+LEAST_SHRINKAGE = 1.8
+
+
+@kernel
+def choose_aggregates(
+    width: Width,
+    starts: Nodes,
+    tails: Nodes,
+    heads: Nodes,
+    masses: Singles,
+    weights: Singles,
+    labels: Labels,
+) -> int:
+    """Label own nodes by the first rule that leaves few enough aggregates, and count those."""
+    n = len(masses)
+    strengths, nodes = np.empty((len(tails), 2), np.float32), np.zeros((len(labels), 2), np.float32)
+    edge_strengths(width, tails, heads, masses, weights, strengths, nodes)
+    best, hosts, count = np.empty(n, np.float32), np.empty(n, np.int32), 0
+    for kind, threshold in RULES:
+        count = aggregate(starts, heads, strengths, kind, nodes, threshold, best, hosts, labels)
+        if count * LEAST_SHRINKAGE <= n:
+            break
+    return count
 
 
 @inline

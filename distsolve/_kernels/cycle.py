@@ -18,6 +18,7 @@ from distsolve._kernels import cg, matrices, rows
 from distsolve._kernels.barrier import Barrier, arrive
 from distsolve._kernels.cg import RHS, SOLUTION, WORK, X
 from distsolve._kernels.vectors import Doubles, Singles, Width, by_type, inline, loop
+from graphs.partition.subgraph import Labels, Nodes
 
 Record = NDArray[np.int64]
 
@@ -50,6 +51,37 @@ class Hierarchy(NamedTuple):
     counts: NDArray[np.int64]
     sums: Doubles
     form: Doubles
+
+
+@loop
+def describe(
+    record: Record,
+    number: int,
+    starts: Nodes,
+    tails: Nodes,
+    heads: Nodes,
+    peers: Labels,
+    send_starts: Labels,
+    sends: Labels,
+    ghost_starts: Labels,
+    coefficients: Singles,
+    inverses: Doubles,
+    excess: Singles,
+    vectors: Singles,
+    packets: Singles,
+) -> None:
+    """Fill in the record of a block's part of a level. NumPy is slow to give addresses."""
+    record[NUMBER], record[COLUMNS], record[N_NODES] = number, vectors.shape[2], len(starts) - 1
+    record[N_ROWS], record[N_INTERIOR], record[N_EDGES] = ghost_starts[-1], starts[-1], len(tails)
+    record[N_PEERS], record[N_SENDS] = len(peers), len(sends)
+    record[STARTS], record[TAILS] = starts.ctypes.data, tails.ctypes.data
+    record[HEADS], record[PEERS] = heads.ctypes.data, peers.ctypes.data
+    record[SEND_STARTS], record[SENDS] = send_starts.ctypes.data, sends.ctypes.data
+    record[GHOST_STARTS], record[VECTORS] = ghost_starts.ctypes.data, vectors.ctypes.data
+    record[COEFFICIENTS], record[INVERSES] = coefficients.ctypes.data, inverses.ctypes.data
+    record[PACKETS] = packets.ctypes.data
+    if len(excess) > 1:
+        record[EXCESS] = excess.ctypes.data
 
 
 @intrinsic

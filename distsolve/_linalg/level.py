@@ -9,14 +9,7 @@ from distsolve._kernels import aggregation, cg, cycle, matrices, rows
 from distsolve._kernels.vectors import Doubles, Singles, width_of
 from distsolve._parallel.subdomain import Subdomain
 from graphs.partition.contraction import Contraction, contract
-from graphs.partition.subgraph import NOWHERE, Labels, Subgraph
-
-# The rules for merging, as (kind of strength, threshold): each is tried until the level shrinks
-# enough. Once every cluster is one node, no edge is stiff in all directions, so the mean must do.
-WEAKEST, MEAN = 0, 1
-RULES = ((WEAKEST, 0.3), (MEAN, 0.3), (MEAN, 0.05), (MEAN, 0.0))
-# Asking for more merges nodes that do not move as one; asking for less makes needless levels.
-LEAST_SHRINKAGE = 1.8
+from graphs.partition.subgraph import Labels, Subgraph
 
 
 class Remainder(ABC):
@@ -69,12 +62,11 @@ class Level:
         # On a coarse level, the node that each ghost is in its own block.
         self.origins: Labels
 
-        sizes = n, graph.n_rows, graph.n_interior, graph.n_edges, len(halo.peers), len(halo.sends)
-        structure = graph.starts, graph.tails, graph.heads, *vars(halo).values()
-        arrays = *structure, self.coefficients, self.inverses, self.excess, vectors, self.packets
         self.record = np.zeros(cycle.FIELDS, np.int64)
-        self.record[: cycle.LABELS] = subdomain.number, 0, columns, *sizes, *map(_address, arrays)
-        self.record[cycle.EXCESS] *= self.diagonal
+        structure = graph.starts, graph.tails, graph.heads
+        links = halo.peers, halo.send_starts, halo.sends, halo.ghost_starts
+        arrays = self.coefficients, self.inverses, self.excess, vectors, self.packets
+        cycle.describe(self.record, subdomain.number, *structure, *links, *arrays)
 
     def set_masses(self, diagonals: Doubles) -> None:
         """Make the masses diagonal, from one number for each node or one for each entry."""
@@ -101,26 +93,16 @@ class Level:
 
     def aggregate(self) -> int:
         """Choose the nodes to merge, tell the neighbours, and return how many will be left."""
-        graph, n = self.graph, self.graph.n_nodes
-        strengths = np.empty((graph.n_edges, 2), np.float32)
-        nodes = np.zeros((graph.n_rows, 2), np.float32)
-        matrix = graph.tails, graph.heads, self.masses, self.weights
-        aggregation.edge_strengths(self._order, *matrix, strengths, nodes)
-        self._labels = self.subdomain.keep(np.full(graph.n_rows, NOWHERE, np.int32))
-        spare = np.empty(n, np.float32), np.empty(n, np.int32)
-        for kind, threshold in RULES:
-            self._count = aggregation.aggregate(
-                graph.starts, graph.heads, strengths, kind, nodes, threshold, *spare, self._labels
-            )
-            if self._count * LEAST_SHRINKAGE <= n:
-                break
+        graph, self._labels = self.graph, self.subdomain.zeros(self.graph.n_rows, np.int32)
+        matrix = graph.starts, graph.tails, graph.heads, self.masses, self.weights
+        self._count = aggregation.choose_aggregates(self._order, *matrix, self._labels)
         self.subdomain.exchange(graph.halo, self._labels)
         return self._count
 
     def coarser(self) -> "Level":
         self._contraction = self.subdomain.keep(contract(self.graph, self._labels, self._count))
         del self._labels
-        self.record[cycle.LABELS] = _address(self._contraction.labels)
+        self.record[cycle.LABELS] = self._contraction.labels.ctypes.data
         coarse = Level(
             self.subdomain, self._contraction.graph, self.columns, self.order, self.diagonal
         )
@@ -169,7 +151,3 @@ class Level:
     def finish(self) -> None:
         """Make the conjugate gradients' sum the answer."""
         self._vectors[cg.X] = self._vectors[cg.SOLUTION]
-
-
-def _address(array: NDArray) -> int:
-    return array.ctypes.data

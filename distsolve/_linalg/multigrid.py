@@ -11,6 +11,7 @@ Plain aggregation corrects too little, by a factor that varies from place to pla
 needs several times as many steps.
 """
 
+import math
 from collections.abc import Callable
 
 from distsolve._kernels.vectors import Doubles
@@ -24,10 +25,12 @@ from distsolve._parallel.objects import Distributed
 TWICE_IF_CHEAPER_BY, VISIT_OVERHEAD = 3.0, 5000
 # Merging within blocks cannot remove cut edges. Stop once it removes under a fifth of the nodes.
 LEAST_SHRINKAGE = 1.25
-# With fewer edges than these, of up to so many columns, a block costs more in barriers than in
-# arithmetic, and a rank more in messages. Then they are merged, at least this many into one.
-LEAST_BLOCK_EDGES, LEAST_RANK_EDGES, NARROW = 10_000, 20_000, 8
-LEAST_MERGED = 4
+# Building a block's part of a level holds the GIL for as long as this many edges take in all the
+# cycles that it serves. So B blocks of a rank take B × this + edges / B, which is least at a root.
+BLOCK_EDGES = 2000
+# With fewer edges than these, of up to so many columns, a rank spends more on messages than on
+# arithmetic. Ranks then merge, at least this many into one.
+LEAST_RANK_EDGES, NARROW, LEAST_MERGED = 20_000, 8, 4
 
 
 class Multigrid:
@@ -87,8 +90,12 @@ class Multigrid:
 
 def _blocks_worth_having(level: Distributed[Level], edges: int) -> int:
     group, columns = level.group, next(iter(level.parts.values())).columns
-    count, work = len(group.numbers), edges * max(columns // NARROW, 1)
-    spread = len(group.ranks) > 1
-    least = LEAST_RANK_EDGES * len(group.ranks) / count if spread else 0
-    least = max(least, LEAST_BLOCK_EDGES)
-    return count if work >= least * count else max(min(count // LEAST_MERGED, int(work / least)), 1)
+    count, ranks = len(group.numbers), len(group.ranks)
+    work = edges * max(columns // NARROW, 1)
+    if work < LEAST_RANK_EDGES * ranks:
+        ranks = max(min(ranks // LEAST_MERGED, work // LEAST_RANK_EDGES), 1)
+    best = math.sqrt(work / ranks / BLOCK_EDGES)
+    if ranks == len(group.ranks) and count <= ranks * max(best, 1):
+        return count
+    # Half as many as would be best, since they must serve the next levels too.
+    return ranks * max(min(int(best / 2), count // len(group.ranks)), 1)

@@ -28,12 +28,11 @@ def contract(graph: Subgraph, labels: Labels, count: int) -> Contraction:
 
     Both sides of a cut see the same labels along it, so they agree on the new halo unasked.
     """
-    labels, old = labels.copy(), graph.halo
-    sent, send_starts = labels.take(old.sends), old.send_starts.copy()
-    sends = _distinct_in_runs(sent, send_starts, 0)
-    ghost_starts = old.ghost_starts.copy()
-    origins = _distinct_in_runs(labels, ghost_starts, count)
-    halo = Halo(old.peers, send_starts, sends, ghost_starts)
+    old = graph.halo
+    labels, origins, *arrays = _contract_halo(
+        labels, count, old.send_starts, old.sends, old.ghost_starts
+    )
+    halo = Halo(old.peers, *arrays)
     coarse, slots = relabel(graph.tails, graph.heads, labels, count, halo)
     return Contraction(coarse, labels, slots, origins)
 
@@ -92,6 +91,17 @@ def join(
     return Joined(
         whole, sizes, rows, [np.concatenate([r[:size], edges]) for r, size, edges in each]
     )
+
+
+@kernel
+def _contract_halo(
+    labels: Labels, count: int, send_starts: Labels, sends: Labels, ghost_starts: Labels
+) -> tuple[Labels, Labels, Labels, Labels, Labels]:
+    """The labels with ghosts renumbered, the new ghosts' origins, and the new halo's arrays."""
+    labels, send_starts, ghost_starts = labels.copy(), send_starts.copy(), ghost_starts.copy()
+    sends = _distinct_in_runs(labels[sends], send_starts, 0)
+    origins = _distinct_in_runs(labels, ghost_starts, count)
+    return labels, origins, send_starts, sends, ghost_starts
 
 
 @kernel

@@ -96,8 +96,10 @@ def relabel(
     Also returns each edge's slot. That is ``n_nodes + k`` if it became part of edge k. It is i if
     it joins own node i to one left out, and otherwise NOWHERE.
     """
-    slots, new_tails, new_heads, starts = _merge(tails, heads, labels, n_nodes, n_nodes + halo.size)
-    return Subgraph(n_nodes, new_tails.copy(), new_heads.copy(), starts.copy(), halo), slots
+    slots, new_tails, new_heads, starts = _merge(
+        tails, heads, labels, n_nodes, int(halo.ghost_starts[-1])
+    )
+    return Subgraph(n_nodes, new_tails, new_heads, starts, halo), slots
 
 
 @kernel
@@ -143,4 +145,4 @@ def _merge(
         starts[bucket + 1] = m
     for node in range(n):
         starts[node + 1] = max(starts[node + 1], starts[node])
-    return slots, new_tails[:m], new_heads[:m], starts[: n + 1]
+    return slots, new_tails[:m].copy(), new_heads[:m].copy(), starts[: n + 1].copy()

@@ -53,9 +53,9 @@ def test_parts_go_when_their_handle_does(five):
 @pytest.mark.parametrize(("d", "blocks"), [(3, 5), (3, 23), (8, 10)])
 def test_ranks_take_the_steps_that_threads_take(d, blocks, paged, five, monkeypatch, verify):
     # So that coarse levels pass through several groups of ranks on their way to one.
-    monkeypatch.setattr(multigrid, "LEAST_BLOCK_EDGES", 400)
-    monkeypatch.setattr(multigrid, "LEAST_RANK_EDGES", 0)
-    monkeypatch.setattr(multigrid, "LEAST_MERGED", 2)
+    monkeypatch.setattr(
+        multigrid, "_blocks_worth_having", lambda level, _: (len(level.group.numbers) + 1) // 3 or 1
+    )
     monkeypatch.setattr(multigrid, "VISIT_OVERHEAD", 0)
     points = shells(6000)[0] @ np.linalg.qr(np.random.default_rng(0).normal(size=(d, 3)))[0].T
     graph, options = knn_graph(points, phi=0.5), {"n_blocks": blocks}
@@ -86,7 +86,7 @@ def test_a_failed_thread_frees_those_that_wait_for_it():
 
 
 def test_more_threads_than_cores_change_nothing(monkeypatch):
-    monkeypatch.setattr(multigrid, "LEAST_BLOCK_EDGES", 400)
+    monkeypatch.setattr(multigrid, "BLOCK_EDGES", 20)
     points = shells(6000)[0]
     graph, results = knn_graph(points, phi=0.5), []
     for threads in (1, 7):
