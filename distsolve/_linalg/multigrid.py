@@ -30,7 +30,7 @@ LEAST_SHRINKAGE = 1.25
 BLOCK_EDGES = 2000
 # With fewer edges than these, of up to so many columns, a rank spends more on messages than on
 # arithmetic. Ranks then merge, at least this many into one.
-LEAST_RANK_EDGES, NARROW, LEAST_MERGED = 20_000, 8, 4
+LEAST_RANK_EDGES, NARROW, LEAST_MERGED = 20_000, 25, 4
 
 
 class Multigrid:

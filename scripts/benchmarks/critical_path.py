@@ -4,32 +4,37 @@ python scripts/benchmarks/critical_path.py [--n N | --data FILE.npz] [--gamma G]
 
 The bound is the CPU time of a solve in one thread and one block, over the driver's plus the busiest
 worker's. It leaves out the network's delay, and that the busiest worker may change from one step to
-the next. The scheduler and the nannies are in the driver's process, and count with it.
+the next. As on a cluster, the scheduler has a process of its own, which here it shares with the
+nannies. Its time, which is mostly heartbeats, is shown beside the bound and is not part of it.
 
 Times are for solving, after compilation and on a prebuilt graph. The one-thread solve always takes
-arrays and writes nothing. "driver idle" is the part of the driver's time that dask's heartbeats
-would take in as long by the clock with no solve. It is shown, and not subtracted.
+arrays and writes nothing.
 """
 
+import multiprocessing
 import os
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from multiprocessing.connection import Connection
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
 import bench
+import dask
 import numpy as np
+from distributed import Client
 
 import distsolve
 from distsolve import Graph, Result
-from distsolve._cli.workers import local_client
+from distsolve._cli.workers import LOCAL_SETTINGS, local_client
 from distsolve._parallel import timings
 from storage.tables.points import open_points
 
 Row = dict[str, Any]
 
 QUICK_POINTS, QUICK_WORKERS = 3000, [2]
-IDLE_SECONDS = 2.0
 DRIVER_PERCENT = 3
 # The least bound, by data, points, γ and workers.
 TARGETS = {
@@ -49,7 +54,7 @@ def one_thread(folder: Path, gamma: float) -> Row:
 
 def on_workers(folder: Path, gamma: float, workers: int, from_zarr: bool) -> Row:
     points, graph = _arrays(folder)
-    with local_client(workers, threads=1) as client, TemporaryDirectory(dir=folder) as own:
+    with _cluster(workers) as client, TemporaryDirectory(dir=folder) as own:
 
         def solve(source: Path, name: str) -> Result:
             problem = bench.stored_problem(source) if from_zarr else (points, graph)
@@ -60,11 +65,11 @@ def on_workers(folder: Path, gamma: float, workers: int, from_zarr: bool) -> Row
         bench.warm_up(points, client=client, n_blocks=workers)
         if from_zarr:
             solve(folder / "few", "few.zarr")
-        started = time.process_time()
-        time.sleep(IDLE_SECONDS)
-        idle = (time.process_time() - started) / IDLE_SECONDS
 
-        before = client.run(time.process_time)
+        before, scheduler = (
+            client.run(time.process_time),
+            client.run_on_scheduler(time.process_time),
+        )
         clock, started = time.perf_counter(), time.process_time()
         with timings.recording() as spent:
             result = solve(folder, "result.zarr")
@@ -76,7 +81,7 @@ def on_workers(folder: Path, gamma: float, workers: int, from_zarr: bool) -> Row
         return {
             "workers": workers,
             "driver s": driver,
-            "driver idle s": idle * clock,
+            "scheduler s": client.run_on_scheduler(time.process_time) - scheduler,
             "busiest worker s": max(used),
             "all workers s": sum(used),
             "driver %": 100 * driver / (driver + sum(used)),
@@ -86,6 +91,28 @@ def on_workers(folder: Path, gamma: float, workers: int, from_zarr: bool) -> Row
             "halo MB": spent.halo_bytes / bench.MB,
             **_outcome(points, result),
         }
+
+
+@contextmanager
+def _cluster(workers: int) -> Iterator[Client]:
+    context = multiprocessing.get_context("spawn")
+    ours, theirs = context.Pipe()
+    process = context.Process(target=_serve, args=(workers, theirs))
+    process.start()
+    theirs.close()
+    try:
+        with dask.config.set(LOCAL_SETTINGS), Client(ours.recv()) as client:
+            yield client
+    finally:
+        ours.close()
+        process.join()
+
+
+def _serve(workers: int, pipe: Connection) -> None:
+    """Keep a cluster until the other end of the pipe closes."""
+    with local_client(workers, threads=1) as client, suppress(EOFError):
+        pipe.send(client.scheduler.address)
+        pipe.recv()
 
 
 def _arrays(folder: Path) -> tuple[np.ndarray, Graph]:
