@@ -1,7 +1,7 @@
 """The commands and their flags. This imports only the standard library."""
 
 import math
-from argparse import ArgumentParser, ArgumentTypeError
+from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction
 from collections.abc import Callable
 
 from distsolve import __version__
@@ -51,13 +51,22 @@ def _cluster(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("how many clusters", "by default the most persistent number")
     add = group.add_mutually_exclusive_group().add_argument
     add("--gamma", type=float, metavar="G", help="the penalty; larger fuses more")
-    add("--clusters", type=_whole(1), metavar="K", help="search for a gamma that gives K clusters")
+    add("--clusters", type=_whole(1), metavar="K", help="search for K clusters")
     add("--cuts", type=_whole(0), metavar="K", help=CUTS)
     group.add_argument(
         "--min-cluster-size",
         type=_whole(1),
         metavar="N",
         help="smaller clusters do not count, and their points get the label -1",
+    )
+    group.add_argument(
+        "--learn-weights",
+        action=BooleanOptionalAction,
+        help="learn weights in the search, or look only for a gamma (default: learn them, unless "
+        "--phi or --edges is given)",
+    )
+    group.add_argument(
+        "--seed", type=_whole(0), metavar="S", help="for learning weights (default: 0)"
     )
     add = parser.add_argument_group("sparse clustering", "needs --gamma").add_argument
     add("--sparsity", type=_rate, metavar="S", help="the penalty that zeroes centres' entries")

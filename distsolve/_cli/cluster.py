@@ -17,7 +17,7 @@ from distsolve._cli.solving import run_solver
 from distsolve._cli.table import read_points
 from distsolve._cli.updates import follow, rows_by_id
 from distsolve._models.clustering.fit import cluster
-from distsolve._models.clustering.search import Request
+from distsolve._models.clustering.request import Request
 from distsolve._results.result import Result
 from distsolve._runtime.layout.labels import STRAY
 from distsolve._runtime.options import Options
@@ -32,7 +32,14 @@ LISTED_CLUSTERS = 30
 
 def run(args: Namespace, progress: Progress) -> Report:
     check_model(args)
-    request = Request(args.gamma, args.clusters, args.min_cluster_size or 1)
+    request = Request(
+        args.gamma,
+        args.clusters,
+        args.min_cluster_size or 1,
+        args.learn_weights,
+        args.seed or 0,
+        args.edges is None,
+    )
     kind, parameters = _estimator(args)
     tables: list[Points] = []
     more: dict[str, Any] = {}

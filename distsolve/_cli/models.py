@@ -20,7 +20,8 @@ REBUILT = "an update's graph is rebuilt from --neighbors and --phi alone"
 CLASHES = (
     ("sparsity", "cuts beta update", ONE_MODEL),
     ("cuts", "beta update", ONE_MODEL),
-    ("sparsity cuts beta update", "clusters min-cluster-size method", SEARCH),
+    ("sparsity cuts beta update", "clusters min-cluster-size method learn-weights seed", SEARCH),
+    ("gamma", "learn-weights", "learned weights bring their own gamma"),
     ("cuts", "phi norm", "the trimmed model ignores weights, and has only the 2-norm"),
     ("update", "connect approximate", REBUILT),
 )

@@ -18,7 +18,7 @@ from distsolve._results.stores import open_result, stored_identity
 from distsolve._runtime.delivery import gather_result, gather_step, store_path, store_result
 from distsolve._runtime.identity import check_same, identify
 from distsolve._runtime.inputs import Inputs, Iterate
-from distsolve._runtime.journal import GRAPH, JOB, Journal, Snapshot, claim_output
+from distsolve._runtime.journal import GRAPH, GROUPS, JOB, Journal, Snapshot, claim_output
 from distsolve._runtime.layout.gather import (
     Clusters,
     held_centroids,
@@ -77,7 +77,7 @@ class Job:
             checkpoint = claim_output(out, options.overwrite, options.resume, inputs.paths)
             self.identity = identify(inputs, options, **request)
             if not options.resume:
-                checkpoint.discard(keep=(GRAPH,))
+                checkpoint.discard(keep=(GRAPH, GROUPS))
             elif JOB in checkpoint.entries:
                 check_same(checkpoint.entries[JOB], self.identity, checkpoint.folder)
             if options.resume and absolute(out).exists():

@@ -28,6 +28,8 @@ WORK_PER_DRIVER_SECOND = 200.0
 JOB, GAMMAS, STATE = "job", "gammas", "state"
 # The command line's entry, for the graph that it built.
 GRAPH = "graph"
+# The groups that weights were learned for. Both are found before the job begins.
+GROUPS = "groups"
 
 
 @dataclass(frozen=True)

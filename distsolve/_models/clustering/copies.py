@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from distsolve._kernels import rows
+from distsolve._models.clustering.joining import Components
 from distsolve._runtime.editing import EdgeRun, assemble, own_runs
 from distsolve._runtime.layout.labels import label_by_hash
 from distsolve._runtime.options import Options
@@ -53,6 +54,11 @@ class Copies:
     @classmethod
     def of(cls, points: Points) -> "Copies":
         return cls(*label_by_hash([row_hashes(points)]))
+
+    def adjacent_in(self, graph: Graph) -> "Copies":
+        """Only those copies that the graph connects through other copies."""
+        labels = Components.of(graph, within=self.labels).labels
+        return Copies(labels, np.unique(labels, return_index=True)[1])
 
     @property
     def any(self) -> bool:

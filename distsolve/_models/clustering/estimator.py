@@ -1,10 +1,12 @@
 """Convex clustering as a scikit-learn estimator."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
+from distsolve._estimators.base import chosen_graph
 from distsolve._models.clustering.base import Clusterer
 from distsolve._models.clustering.fit import cluster
-from distsolve._models.clustering.search import Request
+from distsolve._models.clustering.request import Request
 from distsolve._runtime.options import Callback
 from storage.staging import PathLike
 
@@ -15,16 +17,18 @@ if TYPE_CHECKING:
 class ConvexClustering(Clusterer):
     """Minimise ½ Σ ‖x_i − a_i‖² + γ Σ w_ij ‖x_i − x_j‖, and cluster the points whose x_i meet.
 
-    Give `gamma`, `n_clusters` or neither. With neither, the number of clusters is the one that
-    lasts over the widest ratio of γ. The solver is that of Sun, Toh and Yuan, "Convex clustering:
-    model, theoretical guarantee and efficient algorithm" (2021).
+    Give `gamma`, `n_clusters` or neither. Without `gamma`, the search by default finds groups on
+    the neighbour graph, and learns weights and a γ whose solution has those as its clusters. The
+    gap then certifies that problem with those weights. It does not show that the groups are right.
+    The solver is that of Sun, Toh and Yuan, "Convex clustering: model, theoretical guarantee and
+    efficient algorithm" (2021).
 
     Parameters
     ----------
     gamma : float, optional
         The penalty. The larger it is, the fewer the clusters.
     n_clusters : int, optional
-        Search for a γ that gives this many, joining the graph's components if they are more.
+        The number of clusters. With neither this nor `gamma`, the number that lasts longest.
     n_neighbors : int, default 10
         Neighbours of each point in the graph, if `fit` is not given one.
     phi : float, optional
@@ -34,6 +38,11 @@ class ConvexClustering(Clusterer):
         The norm of the differences x_i − x_j.
     min_cluster_size : int, default 1
         Smaller clusters do not count. Their points are strays, with the label −1.
+    learn_weights : bool, optional
+        Whether the search learns weights. If False, it keeps the graph's and looks only for a γ. By
+        default it learns them unless `gamma`, `phi` or a graph is given.
+    random_state : int, NumPy generator or None, default 0
+        The seed for learning weights. The same number gives the same fit, and None a new one.
     tol : float, default 1e-6
         The relative duality gap to reach.
     max_iter : int, optional
@@ -63,8 +72,7 @@ class ConvexClustering(Clusterer):
     Attributes
     ----------
     labels_ : (n,) array
-        From 0, in order of first appearance. Identical rows share one, unless both `gamma` and a
-        graph were given.
+        From 0, in order of first appearance. Identical rows share one, unless a graph was given.
     centroids_ : (n, d) array
         The x_i. Under a memory limit or with a client, a large one stays on disk.
     cluster_centers_ : (n_clusters_, d) array
@@ -80,7 +88,7 @@ class ConvexClustering(Clusterer):
     converged_ : bool
         Whether ``gap_ <= tol``.
     graph_ : Graph
-        The graph that was solved on, with any edges added between copies or components.
+        The graph that was solved on, with any learned weights, and any edges that were added.
     result_ : Result
         All of the last solve, with its dual and history.
     n_iter_ : int
@@ -116,6 +124,8 @@ class ConvexClustering(Clusterer):
         norm: float = 2,
         *,
         min_cluster_size: int = 1,
+        learn_weights: bool | None = None,
+        random_state: Any = 0,
         tol: float = 1e-6,
         max_iter: int | None = None,
         client: "Client | None" = None,
@@ -130,6 +140,7 @@ class ConvexClustering(Clusterer):
     ) -> None:
         self.gamma, self.n_clusters, self.min_cluster_size = gamma, n_clusters, min_cluster_size
         self.n_neighbors, self.phi, self.norm = n_neighbors, phi, norm
+        self.learn_weights, self.random_state = learn_weights, random_state
         self.tol, self.max_iter, self.client = tol, max_iter, client
         self.memory_limit, self.scratch = memory_limit, scratch
         self.out, self.resume, self.overwrite = out, resume, overwrite
@@ -152,9 +163,17 @@ class ConvexClustering(Clusterer):
         self
             The fitted estimator.
         """
-        request = Request(self.gamma, self.n_clusters, self.min_cluster_size)
+        request = Request(
+            self.gamma,
+            self.n_clusters,
+            self.min_cluster_size,
+            self.learn_weights,
+            self.random_state,
+        )
         options, points = self._options(), self._read(X, reset=True)
+        graph = chosen_graph(y, graph, points.shape[0])
+        request = replace(request, own_graph=graph is None)
         self._keep(
-            points, cluster(points, self._graph(points, y, graph, options), request, options)
+            points, cluster(points, self._graph(points, None, graph, options), request, options)
         )
         return self

@@ -1,22 +1,28 @@
 """From points and a request to a clustering: what the estimator and the command line both do."""
 
 import warnings
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 from distsolve._models.clustering.copies import Copies, may_have_copies
 from distsolve._models.clustering.joining import Components
+from distsolve._models.clustering.learning.search import learn_weights
 from distsolve._models.clustering.model import Clustering
-from distsolve._models.clustering.search import Request, Search
+from distsolve._models.clustering.request import Request
+from distsolve._models.clustering.search import Search
 from distsolve._results.result import ClusterCountWarning, Result
+from distsolve._results.stores import stored_identity
 from distsolve._runtime.editing import rows_at
 from distsolve._runtime.inputs import Inputs
 from distsolve._runtime.job import Job
+from distsolve._runtime.journal import JOB
 from distsolve._runtime.options import Options
 from distsolve._runtime.solve import run_job
 from graphs.graph import Graph
 from graphs.neighbors.knn import knn_graph
 from storage.errors import InputError
+from storage.staging import absolute
+from storage.stores.checkpoints import Checkpoint
 from storage.tables.points import Points
 
 
@@ -33,29 +39,46 @@ def neighbor_graph(points: Points, options: Options, **search: Any) -> Graph:
 
 
 def cluster(points: Points, graph: Graph, request: Request, options: Options) -> Result:
-    """The result's graph is the one given, with any ties and bridges that a search needs."""
+    """The result's graph is the one given, with any weights and edges that a search needs."""
     inputs = Inputs.checked(points, graph, None, options, Clustering())
-    least = request.min_cluster_size
+    least, gamma = request.min_cluster_size, request.gamma
     if least > graph.n_nodes:
         raise InputError(f"min_cluster_size is {least}, but there are {graph.n_nodes} points")
-    if request.gamma is None:
+    if learned := _learns_weights(graph, request, options):
+        options.check_size(inputs.shape, len(graph.edges))
+        graph, gamma = learn_weights(inputs, request, options)
+    elif gamma is None:
         copies = Copies.of(points)
-        if "ties" not in graph.parameters:
-            graph = copies.tie(graph, options)
+        # Only in a neighbour graph are copies meant to be together.
+        if copies.any and "n_neighbors" in graph.parameters and "ties" not in graph.parameters:
+            graph = copies.adjacent_in(graph).tie(graph, options)
         graph, components = _joined(points, graph, request, options)
-        inputs = replace(inputs, graph=graph)
 
     def find(job: Job) -> Result:
-        if request.gamma is not None:
-            return job.solve(request.gamma)
+        if gamma is not None:
+            return job.solve(gamma)
         return Search(job, options, request, components).run(copies.labels)
 
-    # What is at its default stays out of the job's identity, which is then the same as `solve`'s.
-    asked = {key: value for key, value in asdict(request).items() if value != getattr(Request, key)}
-    result = run_job(inputs, options, find, least, **asked)
+    result = run_job(
+        replace(inputs, graph=graph), options, find, least, **request.identity(learned)
+    )
     if request.n_clusters not in (None, result.n_clusters):
-        warnings.warn(_missed(request, result, copies), ClusterCountWarning, stacklevel=3)
+        warnings.warn(_missed(request, result, points, learned), ClusterCountWarning, stacklevel=3)
     return result
+
+
+def _learns_weights(graph: Graph, request: Request, options: Options) -> bool:
+    if request.learn_weights is not None or request.gamma is not None:
+        return bool(request.learn_weights)
+    if not request.own_graph or graph.parameters["phi"] is not None:
+        return False
+    if not options.resume or options.out is None:
+        return True
+    # A job that began with the plain search, as all of release 0.1.0's did, goes on with it.
+    begun = Checkpoint.beside(options.out).entries.get(JOB)
+    if begun is None and absolute(options.out).exists() and not options.overwrite:
+        begun = dict(stored_identity(options.out))
+    return begun is None or "learn_weights" in begun
 
 
 def _joined(points: Points, graph: Graph, request: Request, options: Options) -> tuple[Graph, int]:
@@ -71,12 +94,14 @@ def _joined(points: Points, graph: Graph, request: Request, options: Options) ->
     return graph, len(sizes)
 
 
-def _missed(request: Request, result: Result, copies: Copies) -> str:
+def _missed(request: Request, result: Result, points: Points, learned: bool) -> str:
     assert request.n_clusters is not None
-    if len(copies.first_rows) < request.n_clusters:
-        reason = f"there are only {len(copies.first_rows):,} distinct points"
+    if (distinct := len(Copies.of(points).first_rows)) < request.n_clusters:
+        reason = f"there are only {distinct:,} distinct points"
     elif request.min_cluster_size > 1 and result.n_clusters < request.n_clusters:
         reason = f"no gamma was found with that many of {request.min_cluster_size} points or more"
+    elif learned:
+        reason = "some of the groups found have the same mean, so they have the same centre"
     else:
         reason = "several clusters fuse at the same gamma, or too close together to tell apart"
     return (

@@ -34,12 +34,15 @@ class Components:
     mean_weight: float
 
     @classmethod
-    def of(cls, graph: Graph) -> "Components":
+    def of(cls, graph: Graph, within: Ints | None = None) -> "Components":
+        """With labels to stay `within`, only the edges between equal ones count."""
         total = sum(float(graph.weights[run].sum()) for run in edge_runs(graph))
         mean, labels = total / max(len(graph.edges), 1), np.arange(graph.n_nodes)
         mean = mean if mean > LEAST_MEAN else 1.0
         for edges, weights in own_runs(graph):
             firm = edges[weights > NEGLIGIBLE * mean]
+            if within is not None:
+                firm = firm[within[firm[:, 0]] == within[firm[:, 1]]]
             labels = component_labels(labels[firm], labels.max() + 1)[labels]
         return cls(labels, mean)
 
@@ -47,13 +50,13 @@ class Components:
     def sizes(self) -> Ints:
         return np.bincount(self.labels)
 
-    def join(self, points: Points, graph: Graph, options: Options) -> Graph:
-        """Add a minimum spanning tree between the components."""
+    def join(self, points: Points, graph: Graph, options: Options, share: float = BRIDGE) -> Graph:
+        """Add a minimum spanning tree between the components, at a share of the mean weight."""
         n, d = points.shape
         one_of_each = np.unique(self.labels, return_index=True)[1]
         chosen = np.union1d(one_of_each, np.arange(0, n, n * d // SAMPLE_VALUES + 1))
         sample = np.asarray(rows_at(points, chosen, options))
         ends = bridges(sample, self.labels[chosen], allowed_cores())
-        weights = np.full(len(ends), BRIDGE * self.mean_weight)
+        weights = np.full(len(ends), share * self.mean_weight)
         added = chain(own_runs(graph), [(chosen[ends], weights)])
         return assemble(added, n, graph.parameters | {"bridges": len(ends)}, options)

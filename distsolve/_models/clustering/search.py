@@ -2,19 +2,18 @@
 
 import math
 from bisect import insort
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from distsolve._models.clustering.goals import Proposal, Trial, toward_count, toward_persistence
 from distsolve._models.clustering.quotient import Quotient
+from distsolve._models.clustering.request import Request
 from distsolve._results.path import PathStep
 from distsolve._results.result import Result
-from distsolve._runtime.arguments import check_count, check_gamma
 from distsolve._runtime.job import Job
 from distsolve._runtime.options import Options
 from graphs.partition.blocks import Ints
-from storage.errors import InputError
 
 # After this many solves of the full problem, or trials of either kind, the best seen is the answer.
 MOST_SOLVES, MOST_TRIALS = 30, 3000
@@ -23,25 +22,6 @@ MOST_SOLVES, MOST_TRIALS = 30, 3000
 SHARPNESS, LEAST_TOL = 100.0, 1e-10
 # Each clustering that was predicted wrongly makes later solves this much finer.
 TIGHTENING = 0.03
-
-
-@dataclass(frozen=True)
-class Request:
-    """What the user asked for: a penalty, a number of clusters, or neither."""
-
-    gamma: float | None = None
-    n_clusters: int | None = None
-    min_cluster_size: int = 1
-
-    def __post_init__(self) -> None:
-        if self.gamma is not None and self.n_clusters is not None:
-            raise InputError("give gamma or n_clusters, not both: each decides the other")
-        if self.gamma is not None:
-            object.__setattr__(self, "gamma", check_gamma(self.gamma))
-        if self.n_clusters is not None:
-            object.__setattr__(self, "n_clusters", check_count("n_clusters", self.n_clusters))
-        size = check_count("min_cluster_size", self.min_cluster_size)
-        object.__setattr__(self, "min_cluster_size", size)
 
 
 class Search:

@@ -10,7 +10,7 @@ import zarr
 from distsolve import Graph, knn_graph, open_result, solve, solve_path
 from distsolve._cli.workers import local_client
 from distsolve._models.clustering.fit import cluster
-from distsolve._models.clustering.search import Request
+from distsolve._models.clustering.request import Request
 from distsolve._runtime.layout import held
 from distsolve._runtime.options import Options
 from graphs.datasets import shells

@@ -1,0 +1,70 @@
+"""Finding the groups once for a job: a resumed job reads them from its checkpoint."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from distsolve._models.clustering.learning.groups import find_groups
+from distsolve._models.clustering.learning.nodes import available_bytes, given_nodes, neighbor_nodes
+from distsolve._models.clustering.learning.weights import weights_for
+from distsolve._models.clustering.request import Request
+from distsolve._runtime.identity import check_same, identify
+from distsolve._runtime.inputs import Inputs
+from distsolve._runtime.journal import GRAPH, GROUPS, claim_output
+from distsolve._runtime.options import Options
+from graphs.graph import Graph
+from graphs.partition.blocks import Ints
+from storage.arrays.chunks import create_group, member_array, open_zarr
+from storage.machine.budget import trim_heap
+from storage.staging import absolute
+from storage.stores.results import write_arrays
+
+
+def learn_weights(inputs: Inputs, request: Request, options: Options) -> tuple[Graph, float]:
+    """The graph and the γ whose solution has the groups found as its clusters."""
+    labels = (
+        _groups(inputs, request, options)
+        if options.out is None
+        else _saved(inputs, request, options)
+    )
+    facts = {"learned": True, "random_state": request.random_state}
+    return weights_for(inputs.points, inputs.graph, labels, facts, options)
+
+
+def _groups(inputs: Inputs, request: Request, options: Options) -> Ints:
+    points, graph, rng = inputs.points, inputs.graph, np.random.default_rng(request.random_state)
+    if request.own_graph:
+        nodes = neighbor_nodes(points, graph, request.n_clusters or 1, options, rng)
+    else:
+        nodes = given_nodes(points, graph, options)
+    spare = available_bytes(graph.n_nodes, options) / 2
+    labels = find_groups(nodes, request.n_clusters, request.min_cluster_size, spare, rng)
+    labels = labels[nodes.of_rows]
+    del nodes
+    trim_heap()
+    return labels
+
+
+def _saved(inputs: Inputs, request: Request, options: Options) -> Ints:
+    assert options.out is not None
+    checkpoint = claim_output(options.out, options.overwrite, options.resume, inputs.paths)
+    recipe = identify(inputs, options, **request.identity(learned=True))
+    if options.resume and GROUPS in checkpoint.entries:
+        check_same(checkpoint.entries[GROUPS]["recipe"], recipe, checkpoint.folder)
+        group: Any = open_zarr(checkpoint.arrays(GROUPS))
+        return np.asarray(member_array(group, "labels"))
+    labels = _groups(inputs, request, options)
+
+    def write(folder: Path) -> None:
+        write_arrays(folder, labels=labels)
+        create_group(folder, {})
+
+    if not options.resume:
+        checkpoint.discard(keep=(GRAPH,))
+    # Beside another job's entries or its finished store, these groups might not be theirs.
+    if checkpoint.entries.keys() <= {GRAPH} and not (
+        options.resume and absolute(options.out).exists()
+    ):
+        checkpoint.commit(GROUPS, {"recipe": recipe}, write)
+    return labels

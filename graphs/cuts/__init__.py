@@ -1,0 +1,1 @@
+"""Dividing a graph in memory into groups with a small normalised cut."""
