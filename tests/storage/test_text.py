@@ -77,7 +77,7 @@ def test_text_columns_and_odd_headers(read, content, columns, rows):
         ("1,2\n3,4\n5\n", None, "line 3: found 1 fields, expected 2"),
         ("x,x\n1,2\n", ["x"], "several columns"),
         ('a,b,x\n1,"open,2\n3,shut",4\n', ["x"], "line 2"),
-        (gzip.compress(b"1,2\n" * 100)[:-6], None, "cannot read"),
+        (gzip.compress(b"1,2\n" * 100, mtime=0)[:-6], None, "cannot read"),
     ],
 )
 def test_nothing_is_silently_misread(read, content, columns, message):
