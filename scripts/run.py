@@ -59,7 +59,7 @@ def demo(*flags: str) -> None:
 
 def test(*arguments: str) -> None:
     install(".[dev]")
-    python("-m", "pytest", *arguments)
+    python("-m", "pytest", "--numprocesses=2", *arguments)
 
 
 def main() -> None:

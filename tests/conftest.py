@@ -1,8 +1,13 @@
+import signal
+
 import cvxpy as cp
 import numpy as np
 import pytest
 
 from distsolve._cli.workers import local_client
+
+# A shell has its background jobs ignore Ctrl-C, which some tests send.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session")

@@ -48,7 +48,9 @@ def _generate(parser: ArgumentParser) -> None:
 
 
 def _cluster(parser: ArgumentParser) -> None:
-    group = parser.add_argument_group("how many clusters", "by default the most persistent number")
+    group = parser.add_argument_group(
+        "how many clusters", "by default the number that lasts longest"
+    )
     add = group.add_mutually_exclusive_group().add_argument
     add("--gamma", type=float, metavar="G", help="the penalty; larger fuses more")
     add("--clusters", type=_whole(1), metavar="K", help="search for K clusters")

@@ -6,11 +6,13 @@ The paper does not give its regression data or its signal, so those here are dra
 import math
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 from sklearn.datasets import load_iris, load_wine, make_blobs
 from sklearn.metrics import adjusted_rand_score
 from sklearn.preprocessing import scale
@@ -27,6 +29,7 @@ NOISE, JUMPS, SHORTEST = 0.2, 5, 10
 NEAR = 3
 # The paper lowers K by 100 at a time. This takes a fifth as long.
 CUT_STEP = 500
+PAPER_RHO, PAPER_TOL, PAPER_STEPS = 1e4, 1e-5, 1000
 # Table 3: each set, its first K, and the index for uniform weights, w¹, w² and the trimmed model.
 TABLE_3 = {
     "iris": (load_iris, 11_000, (0.0015, 0.5681, 0.5681, 0.5778)),
@@ -142,18 +145,50 @@ def real_sets(report: Report, quick: bool) -> None:
             report.add("Table 3: best adjusted Rand index", row | {"paper": f"{theirs:.4f}"})
 
 
-def fixed_rho(report: Report, quick: bool) -> None:
-    """Table 3's last row by the paper's own method, which takes minutes."""
+def papers_path(points: NDArray, cuts: Iterable[int]) -> Iterator[tuple[int, NDArray, NDArray]]:
+    """The paper's Algorithms 1 and 3 on the complete graph, with its ρ and its stopping rule.
+
+    Yields each K, with the centroids and the labels. γ is so large that no uncut edge has a jump.
+    """
+    (n, d), ends = points.shape, np.array(np.triu_indices(len(points), 1))
+    m, rows, x = ends.shape[1], np.arange(ends.shape[1]), points
+    incidence = sparse.csr_array((np.repeat([1.0, -1.0], m), (np.tile(rows, 2), ends.ravel())))
+    norm, adjoint = np.linalg.norm, incidence.T.tocsr()
+    for count in cuts:
+        y, jumps = np.zeros((m, d)), incidence @ x
+        for _ in range(PAPER_STEPS):
+            z = jumps - y / PAPER_RHO
+            fused = np.argpartition(np.einsum("ij,ij->i", z, z), m - count - 1)[: m - count]
+            z[fused] = 0
+            rhs = points + adjoint @ (y + PAPER_RHO * z)
+            last, x = x, (rhs + PAPER_RHO * rhs.sum(axis=0)) / (1 + PAPER_RHO * n)
+            jumps = incidence @ x
+            y += PAPER_RHO * (z - jumps)
+            feasible = norm(z - jumps) <= PAPER_TOL * ((d * m) ** 0.5 + max(norm(z), norm(jumps)))
+            if feasible and norm(x - last) <= PAPER_TOL * ((d * n) ** 0.5 + norm(x)):
+                break
+        links = sparse.csr_array((np.ones(len(fused)), tuple(ends[:, fused])), (n, n))
+        yield count, x, connected_components(links, directed=False)[1]
+
+
+def papers_method(report: Report, quick: bool) -> None:
+    """Table 3's last row by the paper's own method, and how far from stationary that point is."""
     for name, (load, first, paper) in list(TABLE_3.items())[: 1 if quick else None]:
         X, truth = load(return_X_y=True)
         X = scale(X[:, :2] if quick else X)
-        model, cuts = (
-            TrimmedClustering(rho=1e4, init="data"),
-            range(first, -1, -6000 if quick else -100),
+        path = papers_path(X, range(first, first - 300 if quick else 0, -100))
+        cuts, x, labels = max(path, key=lambda step: adjusted_rand_score(truth, step[2]))
+        means = np.array([X[labels == label].mean(axis=0) for label in range(labels.max() + 1)])
+        row: dict[str, object] = {
+            "data": name,
+            "index": f"{adjusted_rand_score(truth, labels):.4f}",
+        }
+        row |= {"paper": f"{paper[-1]:.4f}", "K": cuts, "loss": float(((x - X) ** 2).sum() / 2)}
+        row["furthest centroid from its mean"] = float(
+            np.linalg.norm(x - means[labels], axis=1).max()
         )
-        index = best_index(model.path(X, complete(len(X)), n_cuts=cuts), truth)
-        row = {"data": name, "ours": f"{index:.4f}", "paper": f"{paper[-1]:.4f}"}
-        report.add("Table 3 at the paper's fixed rho", row)
+        ours = TrimmedClustering(cuts).fit(X, graph=complete(len(X)))
+        report.add("Table 3 by the paper's method", row | {"our loss at that K": ours.objective_})
 
 
 def large(report: Report, quick: bool) -> None:
@@ -185,7 +220,7 @@ EXPERIMENTS = {
     "regressions": regressions,
     "signals": signals,
     "real": real_sets,
-    "fixed": fixed_rho,
+    "fixed": papers_method,
     "large": large,
 }
 

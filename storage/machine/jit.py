@@ -22,6 +22,8 @@ import numba
 import numpy as np
 from numba.core.caching import FunctionCache
 
+from storage.machine.kernel_files import KernelFiles
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 Namespace = dict[str, Any]
 
@@ -59,26 +61,19 @@ def kernel(function: Any = None, /, **options: Any) -> Any:
 
 
 class _StampedCache(FunctionCache):
-    """Numba's cache of one function, with the stamp added to its test of freshness.
+    """Numba's cache of one function, with the stamp as its test of freshness, and our own files.
 
     Numba has no public hook for that. The private names that this module relies on are the
-    dispatcher's `_cache`, the index file's `_source_stamp`, and `_index_key`.
+    dispatcher's `_cache`, and the cache's `_impl`, `_cache_file` and `_index_key`.
     """
 
     def __init__(self, function: FunctionType) -> None:
         super().__init__(function)
         # Hashed on import, so that an edit while the process runs cannot mark old code as new.
-        index = self._cache_file
-        index._source_stamp = index._source_stamp, _stamp(function.__globals__)
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
-            return super().load_overload(sig, target_context)
-        except (AttributeError, ImportError):
-            # Numba unpickles the signatures before it compares stamps, and they may name a class
-            # that has since been renamed or moved.
-            self.flush()
-            return None
+        stamp = _stamp(function.__globals__)
+        if getattr(sys, "frozen", False):
+            stamp += repr(self._impl.locator.get_source_stamp())
+        self._cache_file: Any = KernelFiles(self.cache_path, self._impl.filename_base, stamp)
 
     def _index_key(self, sig: Any, codegen: Any) -> Any:
         # A kernel may inline the methods of an argument whose module it does not import.

@@ -79,13 +79,24 @@ def test_out_of_core(run):
     assert rows[4]["clusters"] == rows[2]["clusters"]
 
 
-def test_quality(tmp_path, monkeypatch, capsys):
+def test_quality(tmp_path, monkeypatch):
     points, labels = half_moons(300)
-    np.savetxt(tmp_path / "moons.data.gz", points)
-    np.savetxt(tmp_path / "moons.labels0.gz", labels + 1, fmt="%d")
-    monkeypatch.setattr(sys, "argv", ["quality.py", str(tmp_path)])
-    runpy.run_path(str(SCRIPTS / "quality.py"), run_name="__main__")
-    assert "| moons | held out | 300 | 2 | 2 | 2 | 1.00 | 0." in capsys.readouterr().out
+    monkeypatch.chdir(tmp_path)
+    np.savetxt("moons.data.gz", points)
+    np.savetxt("moons.labels0.gz", labels + 1, fmt="%d")
+    np.savez("a.npz", points=points, labels=labels)
+    np.savez("b.npz", points=points, labels=labels, edges=distsolve.knn_graph(points).edges)
+    monkeypatch.syspath_prepend(SCRIPTS)
+    quality = importlib.import_module("quality")
+    monkeypatch.setattr(quality.bench, "in_fresh_process", lambda function, path: function(path))
+    flags = "--suite . --real a.npz b.npz --cost a.npz --json t.json"
+    monkeypatch.setattr(sys, "argv", ["quality.py", *flags.split()])
+    quality.main()
+    tables = json.loads(Path("t.json").read_text())["tables"]
+    for (row,) in (tables["Suite"], tables["Real sets"]):
+        assert row["distsolve"] == 1 > row["k-means"]
+    assert tables["Own edges"][0]["learned weights"] == 1
+    assert tables["Cost"][0]["mid-path solve s"] > 0
 
 
 def test_critical_path(run):

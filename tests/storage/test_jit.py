@@ -5,10 +5,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 from numba.core import caching
 
 from storage.machine import jit
 from storage.machine.jit import kernel
+from storage.machine.kernel_files import KernelFiles
 
 
 def divide(a, b):
@@ -129,3 +131,35 @@ def test_an_edit_recompiles_the_kernels_that_inline_it_and_no_others(tmp_path):
         **dict.fromkeys(KERNELS, [2, "cached"]),
         "argument": [2, "compiled"],
     }
+
+
+def test_processes_that_save_at_once_keep_their_own_code(tmp_path):
+    first, second = (KernelFiles(tmp_path, "k-1.py311", "stamp") for _ in range(2))
+    assert first.load("two columns") is second.load("three columns") is None
+    second.save("three columns", 3)
+    first.save("two columns", 2)
+    assert (second.load("two columns"), first.load("three columns")) == (2, 3)
+
+
+@pytest.mark.parametrize("damage", ["empty", "cut short", "one bit", "another's code"])
+def test_a_damaged_file_is_ignored_and_replaced(damage, tmp_path):
+    files = KernelFiles(tmp_path, "k-1.py311", "stamp")
+    files.save("b", "other code")
+    (other,) = tmp_path.iterdir()
+    files.save("a", "code")
+    (path,) = set(tmp_path.iterdir()) - {other}
+    sound = path.read_bytes()
+    damaged = {"empty": b"", "cut short": sound[:-3], "one bit": sound.replace(b"code", b"bode")}
+    path.write_bytes(damaged.get(damage, other.read_bytes()))
+    assert files.load("a") is None
+    files.save("a", "code")
+    assert (files.load("a"), files.load("b")) == ("code", "other code")
+
+
+def test_saving_removes_only_this_kernel_s_outdated_files(tmp_path):
+    old, other = KernelFiles(tmp_path, "k-1.py311", "old"), KernelFiles(tmp_path, "j-1.py311", "old")
+    old.save("a", 1)
+    other.save("a", 2)
+    (tmp_path / "k-1.py311.nbi").touch()
+    KernelFiles(tmp_path, "k-1.py311", "new").save("a", 3)
+    assert (old.load("a"), other.load("a"), len(list(tmp_path.iterdir()))) == (None, 2, 2)

@@ -1,9 +1,11 @@
 """The groups that learned weights are to give: a partition with a small normalised cut.
 
 What makes a cut reliable depends on the data's dimension near a point. In one or two, a gap between
-neighbours is often chance, so weights are flattened, and the cut must run through a thin region. In
-many, distances say little and groups are joined by many stray edges. There each edge is weighed by
-its diffusion distance δ, which is long for a stray one:
+neighbours is often chance, so weights are flattened, and the cut must run through a thin region.
+Sharpened weights, which follow thin shapes, take their place if they give the greater *contrast*:
+the cost of one group more, over that of these. In many dimensions, distances say little and groups
+are joined by many stray edges. There each edge is weighed by its diffusion distance δ, which is
+long for a stray one:
 
     w ← w max(exp(−δ² / (2 mean δ²)), 0.001)
 
@@ -31,8 +33,10 @@ from storage.tables.points import open_points
 # Each pair holds at these dimensions and beyond. docs/performance.md names the sets they were
 # chosen on.
 DIMENSIONS = 2.5, 4.5
-# The power of the default weights, and that of the factor from diffusion.
-POWERS, DIFFUSION_POWERS = (0.4, 1.0), (0.0, 1.0)
+# The powers that flatten and sharpen the default weights, and that of the factor from diffusion.
+FLAT_POWERS, SHARP_POWERS, DIFFUSION_POWERS = (0.4, 1.0), (2.0, 1.0), (0.0, 1.0)
+# Comparing takes four partitions in place of one, and a large sample resolves thin shapes anyway.
+MOST_COMPARED_NODES = 30_000
 # The objective's prior. With more dimensions, more small components are only chance.
 PRIORS = 0.1, 2.0
 # Bridges only say which component is nearest, so they have this share of the mean weight.
@@ -42,6 +46,8 @@ DIFFUSION_STEPS, LEAST_FACTOR = 40, 1e-3
 # The least cut follows chance gaps in the sample, so a smooth border is better unless walks of
 # these steps cross it this many times as often.
 ESCAPE_STEPS, SMOOTHER_IF_WITHIN = 10, 1.5
+# A cut with this contrast is no chance, whatever walks that ignore the weights say.
+CLEAR_CONTRAST = 5.0
 # The mixture's bytes for each node and group, and the most products that one of its steps may take.
 MIXTURE_BYTES, MOST_MIXTURE_WORK = 40, 2e8
 # With no number given, the most groups that are considered.
@@ -67,34 +73,55 @@ def find_groups(
     if count == 1 or len(sizes) <= (count or 2):
         return np.arange(len(sizes)) * (count != 1)
 
-    def setting(ends: tuple[float, float]) -> float:
-        return float(np.interp(nodes.dimension, DIMENSIONS, ends))
-
-    # Each copy of a point brings its own pull.
-    weights = nodes.weights ** setting(POWERS) * sizes[nodes.edges].mean(axis=1)
-    graph = adopt(nodes.edges, weights, len(sizes), {})
-    if components.labels.any():
-        graph = Components.of(graph).join(open_points(nodes.points), graph, Options(), BRIDGE)
-    edges, weights = graph.edges, graph.weights
+    objective = Objective(_setting(nodes, PRIORS), float(least))
+    flat, sharp = _setting(nodes, FLAT_POWERS), _setting(nodes, SHARP_POWERS)
     with closing(ThreadPool(allowed_cores())) as pool:
-        if power := setting(DIFFUSION_POWERS):
-            plain = adjacency(edges, weights, sizes)
-            squared = diffusion_distances(plain, edges, DIFFUSION_STEPS, rng, pool)
-            del plain
-            factors = np.exp(-power * squared / (2 * squared.mean() or 1.0))
-            weights = weights * np.maximum(factors, LEAST_FACTOR)
-        learned, objective = (
-            adjacency(edges, weights, sizes),
-            Objective(setting(PRIORS), float(least)),
-        )
+        edges, learned = _learned(nodes, flat, components, rng, pool)
         count = count or _lasting_count(learned, objective, rng)
-        labels = partition(learned, count, objective, rng).labels
+        cut, contrast = partition(learned, count, objective, rng), 1.0
+        if sharp > flat and count < len(sizes) <= MOST_COMPARED_NODES:
+            contrast = partition(learned, count + 1, objective, rng).cost / cut.cost
+            learned = _learned(nodes, sharp, components, rng, pool)[1]
+            other, more = (partition(learned, k, objective, rng) for k in (count, count + 1))
+            if more.cost / other.cost > contrast:
+                cut, contrast = other, more.cost / other.cost
         del learned
-        work = len(sizes) * count
-        if work * MIXTURE_BYTES < spare and work * nodes.points.shape[1] ** 2 < MOST_MIXTURE_WORK:
+        labels, work = cut.labels, len(sizes) * count
+        fits = (
+            work * MIXTURE_BYTES < spare and work * nodes.points.shape[1] ** 2 < MOST_MIXTURE_WORK
+        )
+        if fits and contrast < CLEAR_CONTRAST:
             unweighted = adjacency(edges, np.ones(len(edges)), sizes)
             labels = _smoothed(nodes.points, unweighted, labels, least, pool)
     return labels.astype(np.int64)
+
+
+def _setting(nodes: Nodes, ends: tuple[float, float]) -> float:
+    return float(np.interp(nodes.dimension, DIMENSIONS, ends))
+
+
+def _learned(
+    nodes: Nodes, power: float, components: Components, rng: np.random.Generator, pool: ThreadPool
+) -> tuple[Ints, Adjacency]:
+    """The edges, with bridges, and their graph with this power of the weights, and diffusion."""
+    sizes = nodes.sizes
+    # Each copy of a point brings its own pull.
+    graph = adopt(
+        nodes.edges, nodes.weights**power * sizes[nodes.edges].mean(axis=1), len(sizes), {}
+    )
+    if components.labels.any():
+        joinable = Components(
+            components.labels, float(graph.weights.mean()) if len(graph.edges) else 1.0
+        )
+        graph = joinable.join(open_points(nodes.points), graph, Options(), BRIDGE)
+    edges, weights = graph.edges, graph.weights
+    if diffusion := _setting(nodes, DIFFUSION_POWERS):
+        squared = diffusion_distances(
+            adjacency(edges, weights, sizes), edges, DIFFUSION_STEPS, rng, pool
+        )
+        factors = np.exp(-diffusion * squared / (2 * squared.mean() or 1.0))
+        weights = weights * np.maximum(factors, LEAST_FACTOR)
+    return edges, adjacency(edges, weights, sizes)
 
 
 def _lasting_count(graph: Adjacency, objective: Objective, rng: np.random.Generator) -> int:

@@ -1,5 +1,6 @@
 import json
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -8,12 +9,15 @@ from sklearn.datasets import make_blobs, make_moons
 from sklearn.metrics import adjusted_rand_score
 
 import distsolve
-from distsolve import ClusterCountWarning, ConvexClustering, Graph, InputError
+from distsolve import ClusterCountWarning, Graph, InputError
 from distsolve._cli import main
 from distsolve._models.clustering import quotient
 from distsolve._runtime.job import Job
 
 pytestmark = pytest.mark.filterwarnings("error")
+
+# test_learning.py has the search that learns weights.
+ConvexClustering = partial(distsolve.ConvexClustering, learn_weights=False)
 
 
 def blobs(n=300, centres=((0, 0), (10, 0), (0, 12), (25, 25)), seed=0):
@@ -120,28 +124,30 @@ def test_a_least_size_that_too_few_clusters_reach_is_reported():
     [{}, {"n_clusters": 3}, {"n_clusters": 25}, {"gamma": 0.05}, {"gamma": 0.05, "phi": 0}],
 )
 @pytest.mark.parametrize("norm", [1, 2, np.inf])
-def test_identical_rows_share_a_label(settings, norm, verify):
+@pytest.mark.parametrize("learn", [False, None])
+def test_identical_rows_share_a_label(settings, norm, learn, verify):
     distinct, truth = blobs(45, [(0, 0), (15, 0), (0, 15)])
     rng = np.random.default_rng(0)
     rows = rng.permutation(np.repeat(np.arange(45), [300, *rng.integers(1, 25, 44)]))
-    model = ConvexClustering(norm=norm, **settings).fit(distinct[rows])
+    model = ConvexClustering(norm=norm, learn_weights=learn, **settings).fit(distinct[rows])
     assert len(set(zip(rows, model.labels_, strict=True))) == 45
     assert settings.get("n_clusters") != 3 or adjusted_rand_score(truth[rows], model.labels_) == 1
     verify(distinct[rows], model.result_)
 
 
-def test_ties_hold_copies_that_a_graph_pulls_apart_unless_gamma_is_given_too():
-    points, chain = [[-9.0], [0.0], [-0.0], [9.0]], Graph([(0, 1), (2, 3)], [1, 2])
-    assert ConvexClustering(gamma=1).fit(points, chain).n_clusters_ == 4
-    assert ConvexClustering(n_clusters=2).fit_predict(points, graph=chain).tolist() == [0, 1, 1, 1]
+def test_copies_are_not_tied_across_a_given_graph():
+    points, pairs = [[-9.0], [0.0], [-0.0], [9.0]], Graph([(0, 1), (2, 3)], [1, 2])
+    assert ConvexClustering(gamma=1).fit(points, pairs).n_clusters_ == 4
+    assert ConvexClustering(n_clusters=2).fit_predict(points, graph=pairs).tolist() == [0, 0, 1, 1]
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1e7])
-def test_units_and_row_order_change_nothing(unit):
+@pytest.mark.parametrize("learn", [False, True])
+def test_units_and_row_order_change_nothing(unit, learn):
     points, _ = blobs(300, [(0, 0), (4, 0), (0, 5)])
     order = np.random.default_rng(0).permutation(300)
-    plain = ConvexClustering(n_clusters=3).fit_predict(points)
-    moved = ConvexClustering(n_clusters=3).fit_predict((points[order] + 100) * unit)
+    plain = ConvexClustering(n_clusters=3, learn_weights=learn).fit_predict(points)
+    moved = ConvexClustering(n_clusters=3, learn_weights=learn).fit_predict((points[order] + 100) * unit)
     assert adjusted_rand_score(plain[order], moved) == 1
 
 
