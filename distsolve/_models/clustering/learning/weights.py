@@ -78,7 +78,8 @@ def _means_and_spread(
 
 
 def _least_distance(means: Floats) -> float:
-    if len(means) == 1:
+    """Groups with the very same mean can be parted only by their different pulls, so need some."""
+    if len(means := np.unique(means, axis=0)) == 1:
         return np.inf
     pairs = np.c_[np.arange(len(means)), exact_neighbors(means, 1, allowed_cores(), None)]
     return float(np.sqrt(squared_lengths(means, pairs).min()))

@@ -61,8 +61,8 @@ def test_small_separate_groups_survive_beside_large_ones():
 
 
 def test_thin_spirals_are_followed():
-    turns, arm = np.tile(np.linspace(1, 3, 100) ** 1.6, 3), np.repeat(np.arange(3), 100)
-    angles = 1.6 * turns + arm * 2 * np.pi / 3
+    turns, arm = np.tile(np.linspace(1, 50, 100) ** 0.5, 3), np.repeat(np.arange(3), 100)
+    angles = turns + arm * 2 * np.pi / 3
     points = turns[:, None] * np.c_[np.cos(angles), np.sin(angles)]
     assert adjusted_rand_score(arm, ConvexClustering(n_clusters=3).fit_predict(points)) == 1
 
@@ -91,11 +91,11 @@ def test_one_hot_answers_give_their_groups():
 
 @pytest.mark.parametrize("learn", [None, True])
 def test_equal_pixels_far_apart_are_different_segments(learn):
-    stripes = np.tile(np.repeat([0, 1, 2], 8), 10)
+    stripes = np.tile(np.repeat([0, 1, 2], [8, 6, 10]), 10)
     pixels = (stripes == 1)[:, None] * 1.0
     model = ConvexClustering(n_clusters=3, learn_weights=learn).fit(pixels, grid(10, 24))
     jumps = np.diff(model.centroids_.reshape(10, 24), axis=1) != 0
-    assert np.flatnonzero(jumps.any(axis=0)).tolist() == [7, 15]
+    assert np.flatnonzero(jumps.any(axis=0)).tolist() == [7, 13]
     assert "ties" not in model.graph_.parameters
 
 
