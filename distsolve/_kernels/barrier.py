@@ -13,6 +13,9 @@ Barrier = NDArray[np.int64]
 
 # Places in a barrier's array. POSIX's mutex and condition take at most 64 bytes each.
 ARRIVED, GENERATION, BROKEN, MUTEX, CONDITION, SIZE = 0, 1, 2, 8, 24, 40
+# Waking a thread takes longer than a coarse level's work, so one first offers its core to any other
+# this many times, for some 100 µs in all.
+YIELDS = 200
 
 
 def _posix(name: str, arguments: int) -> Callable[..., int]:
@@ -27,6 +30,7 @@ _mutex_init, _lock, _unlock = (
 )
 _condition_init, _wait = _posix("cond_init", 2), _posix("cond_wait", 2)
 _broadcast = _posix("cond_broadcast", 1)
+_yield = cast(Callable[[], int], types.ExternalFunction("sched_yield", types.int32()))
 
 
 def new_barrier() -> Barrier:
@@ -55,6 +59,13 @@ def arrive(barrier: Barrier, threads: int) -> bool:
     last = barrier[ARRIVED] >= threads
     if last:
         barrier[ARRIVED], barrier[GENERATION] = 0, generation + 1
+    else:
+        _unlock(mutex)
+        for _ in range(YIELDS):
+            if barrier[GENERATION] != generation:
+                break
+            _yield()
+        _lock(mutex)
     while barrier[GENERATION] == generation and not barrier[BROKEN]:
         _wait(condition, mutex)
     whole = not barrier[BROKEN]

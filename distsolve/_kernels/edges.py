@@ -8,13 +8,28 @@ since two blocks hold it. What a kernel adds to a ghost's row of `flow` is never
 import numpy as np
 from numpy.typing import NDArray
 
-from distsolve._kernels.matrices import Jacobians, store
-from distsolve._kernels.penalties import Norm, estimate, factor, project, value
-from distsolve._kernels.vectors import Doubles, Singles, Width, add_flow, batch, dot, loop, vector
+from distsolve._kernels.lanes import across, add_flow, columns, dot, prefetch
+from distsolve._kernels.matrices import NEGLIGIBLE, Jacobians, store
+from distsolve._kernels.penalties import (
+    TINY,
+    Norm,
+    estimate,
+    factor,
+    is_round,
+    project,
+    shrinkage,
+    value,
+)
+from distsolve._kernels.vectors import Doubles, Singles, Width, batch, inline, loop, scalars, vector
 from graphs.partition.subgraph import Nodes
 
 # The norm, the width, the number of own nodes, and each edge's tail, head and weight, then γ.
 Edges = tuple[Norm, Width, int, Nodes, Nodes, Doubles, float]
+# A head's rows are asked for this many edges before they are needed.
+AHEAD = 6
+# A float32 dual is projected on a ball that is smaller by this share and this length, so that
+# rounding cannot take it out of the true one.
+SINGLE_ROUNDING, SINGLE_TINY = 2.0**-23, 2.0**-126
 
 
 @loop
@@ -33,8 +48,8 @@ def linearize(
     Unless `step` is empty, x has just moved by it, and the estimates q of P / r follow first.
     """
     norm, width, n, tails, heads, weights, gamma = edges
-    v, b, p = vector(width, np.float64), vector(width, np.float64), vector(width, np.float64)
-    q, u = vector(width, np.float64), vector(width, np.float64)
+    v, b, p = scalars(width, np.float64), scalars(width, np.float64), scalars(width, np.float64)
+    q, u = scalars(width, np.float64), scalars(width, np.float64)
     jumps, duals, pushes, guesses = batch(width), batch(width), batch(width), batch(width)
     radii, shares = batch((0,)), batch((0,))
     aligned = moved = 0.0
@@ -44,48 +59,49 @@ def linearize(
             e = np.uint32(start + lane)
             i, j = tails[e], heads[e]
             radii[0, lane], shares[0, lane] = gamma * weights[e], 1.0 if j < n else 0.5
-            for k in range(len(v)):
+            for k in columns(v):
                 jumps[k, lane] = x[i, k] - x[j, k]
                 duals[k, lane], guesses[k, lane] = z[e, k], estimates[e, k]
                 if len(step):
                     pushes[k, lane] = step[i, k] - step[j, k]
 
         for lane in range(count if len(step) else 0):
-            for k in range(len(v)):
+            for k in columns(v):
                 b[k], q[k] = sigma * pushes[k, lane], guesses[k, lane]
                 v[k] = duals[k, lane] + sigma * jumps[k, lane] - b[k]
             estimate(norm, v, radii[0, lane], b, q, p, u)
-            for k in range(len(v)):
+            for k in columns(v):
                 guesses[k, lane] = q[k]
 
         # From here, `duals` holds P, `pushes` holds u, and `radii` holds c.
         for lane in range(count):
-            for k in range(len(v)):
+            for k in columns(v):
                 v[k], q[k] = duals[k, lane] + sigma * jumps[k, lane], guesses[k, lane]
             project(norm, v, radii[0, lane], p)
             radii[0, lane] = factor(norm, v, radii[0, lane], p, q, u)
-            for k in range(len(v)):
+            for k in columns(v):
+                change = p[k] - duals[k, lane]
                 aligned += shares[0, lane] * p[k] * jumps[k, lane]
-                moved += shares[0, lane] * (p[k] - duals[k, lane]) ** 2
+                moved += shares[0, lane] * change * change
                 duals[k, lane], pushes[k, lane] = p[k], u[k]
 
         for lane in range(count):
             e = np.uint32(start + lane)
             i, j = tails[e], heads[e]
-            for k in range(len(v)):
+            for k in columns(v):
                 p[k], u[k], q[k] = duals[k, lane], pushes[k, lane], guesses[k, lane]
                 estimates[e, k] = q[k]
             add_flow(flow, i, j, p)
             store(jacobians, e, norm, sigma, radii[0, lane], u, q, v, b)
-    return aligned, moved / sigma
+    return across(aligned), across(moved) / sigma
 
 
 @loop
 def update_dual(
     edges: Edges,
     x: Doubles,
-    z: Doubles,
-    lead: Doubles,
+    z: NDArray,
+    lead: Doubles | None,
     sigma: float,
     sigmas: Singles,
     relaxation: float,
@@ -94,41 +110,144 @@ def update_dual(
     fused: NDArray[np.bool_],
     flow: Doubles,
 ) -> float:
-    """A projected step of the dual, from Y = `lead`, which may be Z itself.
+    """A projected step of the dual, from Y = `lead`, or else from Z.
 
     With P the projection of Y + σBX and Δ = P − Z, set Z to Z + relaxation Δ and Y to
     Z + momentum Δ, and add BᵀY to `flow`. Unless `sigmas` is empty, it gives each edge its own σ.
     An edge is `fused` if the vector projected was within about `fused_within` times its radius.
-    Returns ⟨Y − P, Δ⟩, which is positive when momentum has overshot.
+    With a `lead`, returns ⟨Y − P, Δ⟩, which is positive when momentum has overshot.
+    Z may be float32 only if the norm is round.
     """
     norm, width, n, tails, heads, weights, gamma = edges
     v, p = vector(width, np.float64), vector(width, np.float64)
-    overshoot = 0.0
-    for e in range(len(tails)):
-        i, j = tails[e], heads[e]
-        length = sigmas[e] if len(sigmas) else sigma
-        for k in range(len(v)):
-            v[k] = lead[e, k] + length * (x[i, k] - x[j, k])
-        r = gamma * weights[e]
-        fused[e] = project(norm, v, r, p)
-        if fused_within > 1:
-            for k in range(len(v)):
-                v[k] -= p[k]
-            fused[e] = dot(v, v) <= ((fused_within - 1) * r) ** 2
-        against = 0.0
-        for k in range(len(v)):
-            change = p[k] - z[e, k]
-            against += (lead[e, k] - p[k]) * change
-            p[k] = p[k] if relaxation == 1 else z[e, k] + relaxation * change
-            v[k] = p[k] + momentum * change
-        # One array a loop, or the compiler must suspect overlaps and forgo SIMD on wide rows.
-        for k in range(len(v)):
-            lead[e, k] = v[k]
-        for k in range(len(v)):
-            z[e, k] = p[k]
-        add_flow(flow, i, j, v)
-        overshoot += against if j < n else 0.5 * against
-    return overshoot
+    factors, overshoot, last = batch((0,)), 0.0, len(tails) - 1
+    inside, least = (1 - SINGLE_ROUNDING, SINGLE_TINY) if z.itemsize < 8 else (1.0, 0.0)
+    for first in range(0, len(tails), factors.shape[1]):
+        count, start = min(factors.shape[1], len(tails) - first), np.uint32(first)
+        # A root and a quotient take so long that they are worth doing for many edges at once.
+        if is_round(norm):
+            for lane in range(count):
+                e = np.uint32(start + lane)
+                prefetch(v, x, heads[np.uint32(min(e + AHEAD, last))])
+                prefetch(v, flow, heads[e])
+                length = sigmas[e] if len(sigmas) else sigma
+                _trial(v, x, z, lead, length, e, tails[e], heads[e])
+                factors[0, lane] = dot(v, v)
+            radii, within = weights[first:], fused[first:]
+            for lane in range(count):
+                size, r = np.sqrt(factors[0, lane]), gamma * radii[lane]
+                within[lane] = size <= fused_within * r
+                factors[0, lane] = shrinkage(size, max(inside * r - least, 0.0))
+
+        for lane in range(count):
+            e = np.uint32(start + lane)
+            i, j = tails[e], heads[e]
+            _trial(v, x, z, lead, sigmas[e] if len(sigmas) else sigma, e, i, j)
+            if is_round(norm):
+                for k in columns(v):
+                    p[k] = factors[0, lane] * v[k]
+            else:
+                fused[e] = project(norm, v, gamma * weights[e], p)
+                if fused_within > 1:
+                    for k in columns(v):
+                        v[k] -= p[k]
+                    fused[e] = dot(v, v) <= ((fused_within - 1) * gamma * weights[e]) ** 2
+            for k in columns(v):
+                change = p[k] - z[e, k]
+                if lead is not None:
+                    overshoot += (1.0 if j < n else 0.5) * (lead[e, k] - p[k]) * change
+                moved = p[k] + (relaxation - 1) * change
+                z[e, k], v[k] = moved, moved + momentum * change
+                if lead is not None:
+                    lead[e, k] = v[k]
+            add_flow(flow, i, j, v)
+    return across(overshoot)
+
+
+@inline
+def _trial(
+    v: NDArray, x: Doubles, z: NDArray, lead: Doubles | None, sigma: float, e: int, i: int, j: int
+) -> None:
+    for k in columns(v):
+        v[k] = (z[e, k] if lead is None else lead[e, k]) + sigma * (x[i, k] - x[j, k])
+
+
+@loop
+def relax_dual(
+    edges: Edges,
+    x: Doubles,
+    v: NDArray,
+    sigmas: Singles,
+    relaxation: float,
+    factors: Singles,
+    flow: NDArray,
+) -> None:
+    """An over-relaxed step of V = Z + σU, for the 2-norm, whose Z is V times `factors`.
+
+    Set V to V + relaxation × σ (BX − U), and add Bᵀ(Z + σ (BX − U)) to `flow`, with the new Z and U.
+    The arithmetic has the precision of `flow`.
+    """
+    _, width, _, tails, heads, weights, gamma = edges
+    b, real, squares = vector(width, flow.dtype), flow.dtype.type, batch((0,))
+    last = len(tails) - 1
+    for first in range(0, len(tails), squares.shape[1]):
+        count, start = min(squares.shape[1], len(tails) - first), np.uint32(first)
+        for lane in range(count):
+            e = np.uint32(start + lane)
+            prefetch(b, x, heads[np.uint32(min(e + AHEAD, last))])
+            prefetch(b, flow, heads[e])
+            i, j, lost = tails[e], heads[e], real(relaxation * (1 - factors[e]))
+            for k in columns(b):
+                b[k] = x[i, k] - x[j, k]
+                b[k] = v[e, k] + real(relaxation * sigmas[e]) * b[k] - lost * v[e, k]
+                v[e, k] = b[k]
+            squares[0, lane] = dot(b, b)
+        radii, own = weights[first:], factors[first:]
+        for lane in range(count):
+            own[lane] = shrinkage(np.sqrt(squares[0, lane]), gamma * radii[lane])
+        for lane in range(count):
+            e = np.uint32(start + lane)
+            i, j, reflection = tails[e], heads[e], real(2 * factors[e] - 1)
+            for k in columns(b):
+                b[k] = x[i, k] - x[j, k]
+                b[k] = reflection * v[e, k] + real(sigmas[e]) * b[k]
+            add_flow(flow, i, j, b)
+
+
+@loop
+def adapt_penalties(
+    edges: Edges,
+    x: Doubles,
+    z: NDArray,
+    sigma: float,
+    share: float,
+    boost: float,
+    damped: bool,
+    sigmas: Singles,
+) -> None:
+    """Set each σ_e to (1 + boost × slack) / (1 / σ + ‖jump‖ / (share × r)), for the 2-norm.
+
+    The slack is 1 − ‖Z_e‖ / r. If `damped`, log σ_e goes three quarters of the way there.
+    """
+    _, width, _, tails, heads, weights, gamma = edges
+    v, jumps, duals = vector(width, np.float64), batch((0,)), batch((0,))
+    for first in range(0, len(tails), jumps.shape[1]):
+        count, start = min(jumps.shape[1], len(tails) - first), np.uint32(first)
+        for lane in range(count):
+            e = np.uint32(start + lane)
+            prefetch(v, x, heads[np.uint32(min(e + AHEAD, len(tails) - 1))])
+            for k in columns(v):
+                v[k] = x[tails[e], k] - x[heads[e], k]
+            jumps[0, lane] = dot(v, v)
+            for k in columns(v):
+                v[k] = z[e, k]
+            duals[0, lane] = dot(v, v)
+        radii, own = weights[first:], sigmas[first:]
+        for lane in range(count):
+            r = max(gamma * radii[lane], TINY)
+            slack = max(1 - np.sqrt(duals[0, lane]) / r, 0.0)
+            new = (1 + boost * slack) / (1 / sigma + np.sqrt(jumps[0, lane]) / (share * r))
+            own[lane] = (np.sqrt(new * np.sqrt(new * own[lane])) if damped else new) + NEGLIGIBLE
 
 
 @loop
@@ -138,8 +257,10 @@ def measure(edges: Edges, x: Doubles, z: Doubles, flow: Doubles) -> tuple[float,
     jump, dual = vector(width, np.float64), vector(width, np.float64)
     penalty = excess = 0.0
     for e in range(len(tails)):
-        i, j = tails[e], heads[e]
-        for k in range(len(jump)):
+        i, j, soon = tails[e], heads[e], heads[min(e + AHEAD, len(tails) - 1)]
+        prefetch(jump, x, soon)
+        prefetch(jump, flow, soon)
+        for k in columns(jump):
             jump[k], dual[k] = x[i, k] - x[j, k], z[e, k]
         add_flow(flow, i, j, dual)
         share, term = 1.0 if j < n else 0.5, gamma * weights[e] * value(norm, jump)
@@ -163,14 +284,14 @@ def kkt_terms(
         i, j, r = tails[e], heads[e], unit * gamma * weights[e]
         share = 1.0 if j < n else 0.5
         # Each residual is Z less the projection of Z + u, for u = BX, U and 0 in turn.
-        for k in range(len(v)):
+        for k in columns(v):
             u[k] = x[i, k] - x[j, k]
         for turn in range(3):
-            for k in range(len(v)):
+            for k in columns(v):
                 v[k] = u[k] + unit * z[e, k]
             project(norm, v, r, p)
-            for k in range(len(v)):
-                u[k] = v[k] - p[k] if turn == 0 else 0.0
+            for k in columns(v):
+                u[k] = (v[k] - p[k]) * (1.0 if turn == 0 else 0.0)
                 p[k] -= unit * z[e, k]
             if turn == 0:
                 size += share * dot(u, u)
@@ -188,7 +309,7 @@ def find_slack(edges: Edges, z: Doubles, margin: float, slack: NDArray[np.bool_]
     norm, width, _, _, _, weights, gamma = edges
     v, p = vector(width, np.float64), vector(width, np.float64)
     for e in range(len(slack)):
-        for k in range(len(v)):
+        for k in columns(v):
             v[k] = z[e, k]
         slack[e] = project(norm, v, margin * gamma * weights[e], p)
 
@@ -199,6 +320,6 @@ def jump_lengths(edges: Edges, x: Doubles, out: Doubles) -> None:
     norm, width, _, tails, heads, _, _ = edges
     jump = vector(width, np.float64)
     for e in range(len(tails)):
-        for k in range(len(jump)):
+        for k in columns(jump):
             jump[k] = x[tails[e], k] - x[heads[e], k]
         out[e] = value(norm, jump)

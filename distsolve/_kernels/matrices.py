@@ -15,12 +15,12 @@ import numpy as np
 from numba import types
 from numpy.typing import NDArray
 
+from distsolve._kernels.lanes import add_flow, columns, prefetch
 from distsolve._kernels.penalties import Norm, apply, stiffness
 from distsolve._kernels.vectors import (
     Doubles,
     Singles,
     Width,
-    add_flow,
     by_type,
     loop,
     packed,
@@ -73,7 +73,7 @@ def _times_packed(matrices: NDArray, index: int, b: NDArray, out: NDArray) -> No
 
 def _times_scalar(matrices: NDArray, index: int, b: NDArray, out: NDArray) -> None:
     scalar = matrices[index]
-    for k in range(len(b)):
+    for k in columns(b):
         out[k] = scalar * b[k]
 
 
@@ -85,7 +85,7 @@ def _times_diagonal(matrices: NDArray, index: int, b: NDArray, out: NDArray) -> 
 def _times_factored(matrices: Factored, index: int, b: NDArray, out: NDArray) -> None:
     apply(matrices.norm, matrices.c[index], matrices.u[index], matrices.q[index], b, out)
     ridge = np.float32(RIDGE) * matrices.scalars[index]
-    for k in range(len(b)):
+    for k in columns(b):
         out[k] = matrices.sigma * out[k] + ridge * b[k]
 
 
@@ -126,7 +126,7 @@ def _store_factored(
 ) -> None:
     matrices.c[e] = c + NEGLIGIBLE
     matrices.scalars[e] = sigma * (stiffness(norm, c, u) + NEGLIGIBLE)
-    for k in range(len(u)):
+    for k in columns(u):
         matrices.u[e, k] = u[k]
 
 
@@ -147,14 +147,14 @@ def product(
     """out = (M + BᵀWB) x. Differences come first, so a large W does not drown M in rounding."""
     b, image = vector(width, np.float32), vector(width, np.float32)
     for i in range(len(masses)):
-        for k in range(len(b)):
+        for k in columns(b):
             b[k] = x[i, k]
         times(masses, i, b, image)
-        for k in range(len(b)):
+        for k in columns(b):
             out[i, k] = image[k]
     for e in range(len(tails)):
         i, j = tails[e], heads[e]
-        for k in range(len(b)):
+        for k in columns(b):
             b[k] = x[i, k] - x[j, k]
         times(jacobians, e, b, image)
         add_flow(out, i, j, image)
@@ -184,22 +184,23 @@ def sweep(
     for turn in range(n):
         i = np.uint32(n - 1 - turn if backward else turn)
         first, last = starts[i], starts[i + 1]
-        for k in range(len(b)):
+        for k in columns(b):
             total[k] = source[i, k]
         for e in range(first, last):
             j = heads[e]
-            for k in range(len(b)):
+            prefetch(b, carry, j)
+            for k in columns(b):
                 b[k] = x[j, k]
             times(weights, e, b, image)
-            for k in range(len(b)):
+            for k in columns(b):
                 total[k] += image[k]
         times(inverses, i, total, b)
-        for k in range(len(b)):
+        for k in columns(b):
             x[i, k] = b[k]
         for e in range(first, last):
             j = heads[e]
             times(weights, e, b, image)
-            for k in range(len(b)):
+            for k in columns(b):
                 carry[j, k] += image[k]
 
 
@@ -215,10 +216,10 @@ def add_cut_terms(
     b, image = vector(width, np.float32), vector(width, np.float32)
     for e in range(first, len(tails)):
         i, j = tails[e], heads[e]
-        for k in range(len(b)):
+        for k in columns(b):
             b[k] = x[i, k] + x[j, k]
         times(weights, e, b, image)
-        for k in range(len(b)):
+        for k in columns(b):
             out[i, k] += image[k]
 
 

@@ -26,7 +26,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distsolve._kernels.vectors import Doubles, by_type, dot, inline
+from distsolve._kernels.lanes import columns, dot
+from distsolve._kernels.vectors import Doubles, by_type, inline
 
 # Keeps 0 / 0 away on an edge with no radius and no jump.
 TINY = 1e-300
@@ -52,21 +53,21 @@ class L2(NamedTuple):
 
     def project(self, v: Doubles, r: float, p: Doubles) -> bool:
         length = np.sqrt(dot(v, v))
-        c = 1.0 if length <= r else r / length
-        for k in range(len(v)):
+        c = shrinkage(length, r)
+        for k in columns(v):
             p[k] = c * v[k]
         return length <= r
 
     def factor(self, v: Doubles, r: float, p: Doubles, q: Doubles, u: Doubles) -> float:
         length = np.sqrt(dot(v, v))
         inverse = 0.0 if length <= r else 1 / length
-        for k in range(len(v)):
+        for k in columns(v):
             u[k] = inverse * v[k]
         return 1.0 if length <= r else r / length
 
     def apply(self, c: Any, u: Doubles, q: Doubles, b: Doubles, out: Doubles) -> None:
         along_u, along_q = np.float32(0.5) * dot(u, b), np.float32(0.5) * dot(q, b)
-        for k in range(len(b)):
+        for k in columns(b):
             out[k] = c * (b[k] - u[k] * along_q - q[k] * along_u)
 
     def stiffness(self, c: float, u: Doubles) -> float:
@@ -77,10 +78,10 @@ class L2(NamedTuple):
     ) -> None:
         length = np.sqrt(dot(v, v))
         stretch = 0.0 if length <= r else dot(v, b) / length
-        for k in range(len(v)):
+        for k in columns(v):
             q[k] = v[k] + b[k] - q[k] * stretch
         scale = 1 / max(length, r, np.sqrt(dot(q, q)), TINY)
-        for k in range(len(v)):
+        for k in columns(v):
             q[k] *= scale
 
 
@@ -184,6 +185,16 @@ class LInf(NamedTuple):
 
 Norm = L1 | L2 | LInf
 NORMS: dict[float, Norm] = {norm.order: norm for norm in (L1(), L2(), LInf())}
+
+
+# ``is_round(norm)`` is a constant: whether its projection only multiplies v by its `shrinkage`.
+is_round = by_type(lambda norm: (lambda _: True) if norm.instance_class is L2 else lambda _: False)
+
+
+@inline
+def shrinkage(length: float, r: float) -> float:
+    """With no branch, which would be a coin toss."""
+    return min(r / max(length, TINY), 1.0)
 
 
 @inline

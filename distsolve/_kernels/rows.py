@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from distsolve._kernels.lanes import across, columns
 from distsolve._kernels.vectors import Doubles, Singles, Width, loop, vector
 from graphs.partition.subgraph import Labels
 
@@ -13,9 +14,9 @@ def scatter_add(width: Width, values: NDArray, slots: Labels, out: NDArray) -> N
     row = vector(width, values.dtype)
     for i in range(len(values)):
         slot = slots[i]
-        for k in range(len(row)):
+        for k in columns(row):
             row[k] = values[i, k]
-        for k in range(len(row)):
+        for k in columns(row):
             out[slot, k] += row[k]
 
 
@@ -25,7 +26,7 @@ def gather_add(width: Width, values: Singles, slots: Labels, out: Singles) -> No
     row = vector(width, np.float32)
     for i in range(len(slots)):
         slot = slots[i]
-        for k in range(len(row)):
+        for k in columns(row):
             out[i, k] += values[slot, k]
 
 
@@ -37,8 +38,24 @@ def transfer(
     row = vector(width, np.float64)
     for i in range(len(slots)):
         source, slot, factor = sources[i], slots[i], factors[i]
-        for k in range(len(row)):
+        for k in columns(row):
             out[slot, k] += factor * values[source, k]
+
+
+@loop
+def add_multiple(factor: float, values: NDArray, out: NDArray) -> None:
+    """out += factor × values, for flat arrays of any two precisions."""
+    for i in range(len(out)):
+        out[i] += factor * values[i]
+
+
+@loop
+def scale(width: Width, factors: NDArray, rows: NDArray) -> None:
+    """Multiply each row by its factor."""
+    row = vector(width, np.float64)
+    for i in range(len(rows)):
+        for k in columns(row):
+            rows[i, k] *= factors[i]
 
 
 @loop
@@ -48,11 +65,11 @@ def scaled_squares(width: Width, rows: NDArray, masses: Doubles) -> float:
     total = 0.0
     for i in range(len(masses)):
         squared = 0.0
-        for k in range(len(row)):
+        for k in columns(row):
             row[k] = rows[i, k]
             squared += row[k] * row[k]
-        total += squared / masses[i]
-    return total
+        total += squared * (1 / masses[i])
+    return across(total)
 
 
 @loop
@@ -63,11 +80,11 @@ def distance_gradient(
     row = vector(width, np.float64)
     total = 0.0
     for i in range(len(points)):
-        for k in range(len(row)):
+        for k in columns(row):
             row[k] = x[i, k] - points[i, k]
             out[i, k] = masses[i] * row[k]
             total += masses[i] * row[k] * row[k]
-    return 0.5 * total
+    return 0.5 * across(total)
 
 
 @loop
@@ -83,7 +100,7 @@ def group_means(
         group = labels[i]
         totals[group] += masses[i]
         share = masses[i] / totals[group]
-        for k in range(len(row)):
+        for k in columns(row):
             means[group, k] += share * (x[i, k] - means[group, k])
 
 

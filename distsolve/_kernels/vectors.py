@@ -1,8 +1,9 @@
 """Short vectors inside kernels, so that one source serves every number of columns.
 
 A kernel takes the number of columns as a `Width`. A small one is a tuple of that length: it is
-part of the kernel's type, so loops over columns unroll and vectors live in registers. A large one
-is a plain integer, and all of those share one compiled version.
+part of the kernel's type, so loops over columns unroll and vectors live in registers. A medium one
+has only its number of SIMD chunks in its type, to the same effect (see `lanes`). A large one is a
+plain integer, and all of those share one compiled version.
 """
 
 from collections.abc import Callable
@@ -20,7 +21,7 @@ from storage.machine.jit import kernel
 
 Doubles = NDArray[np.float64]
 Singles = NDArray[np.float32]
-Width = tuple[int, ...] | int
+Width = tuple[int, ...] | tuple[int, tuple[int, ...]] | int
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Each unrolled width costs a compilation, and past this one vectors no longer fit the registers.
@@ -29,6 +30,10 @@ WIDEST_UNROLLED = 6
 WIDEST = 32_768
 # Enough to keep several SIMD chains of square roots and divisions in flight.
 LANES = 64
+# The columns of a wide row that one SIMD operation takes: 512 bits of float32.
+CHUNK = 16
+# With more chunks than these, a loop over them costs little beside its work.
+MOST_UNROLLED_CHUNKS = 4
 
 # Sums may be reordered and fused, but NaN and infinity keep their meaning. Without Numba's
 # runtime there is no reference counting in the inner loops.
@@ -62,39 +67,66 @@ def by_type(choose: Callable[..., Callable[..., Any]]) -> Callable[..., Any]:
 
 
 def width_of(columns: int) -> Width:
-    return (0,) * columns if columns <= WIDEST_UNROLLED else columns
+    if columns <= WIDEST_UNROLLED:
+        return (0,) * columns
+    chunks = -(-columns // CHUNK)
+    return (columns, (0,) * chunks) if chunks <= MOST_UNROLLED_CHUNKS else columns
 
 
-class _FixedVector(types.Array):
-    """An array whose length is part of its type, so that the pieces it is passed to unroll too."""
+class FixedVector(types.Array):
+    """An array whose length is part of its type, so that the pieces it is passed to unroll too.
 
-    def __init__(self, dtype: Any, length: int) -> None:
-        self.length = length
-        super().__init__(dtype, 1, "C", name=f"vector({dtype}, {length})")
+    If `together`, its columns are one SIMD register.
+    """
+
+    def __init__(self, dtype: Any, length: int, together: bool) -> None:
+        self.length, self.together = length, together
+        super().__init__(dtype, 1, "C", name=f"vector({dtype}, {length}, {together})")
 
     @property
     def key(self) -> Any:
-        return super().key, self.length
+        return super().key, self.length, self.together
 
     @property
     def mangling_args(self) -> Any:
-        return "Vector", (self.dtype, self.length)
+        return "Vector", (self.dtype, self.length, int(self.together))
 
 
-register_model(_FixedVector)(models.ArrayModel)
+class PaddedVector(types.Array):
+    """A wide vector, or a batch of one, with room for whole `chunks`: so many, unless that is 0."""
+
+    def __init__(self, dtype: Any, ndim: int, width: Any) -> None:
+        self.chunks = len(width[1]) if isinstance(width, types.Tuple) else 0
+        super().__init__(dtype, ndim, "C", name=f"padded({dtype}, {ndim}, {self.chunks})")
+
+    @property
+    def key(self) -> Any:
+        return super().key, self.chunks
+
+    @property
+    def mangling_args(self) -> Any:
+        return "Padded", (self.dtype, self.ndim, self.chunks)
 
 
-@lower_builtin(len, _FixedVector)
+register_model(FixedVector)(models.ArrayModel)
+register_model(PaddedVector)(models.ArrayModel)
+
+
+@lower_builtin(len, FixedVector)
 def _fixed_length(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return context.get_constant(types.intp, signature.args[0].length)
 
 
 def _stack_array(context: Any, builder: Any, kind: Any, width: Any, value: Any, lanes: int) -> Any:
     item, intp = context.get_data_type(kind.dtype), partial(context.get_constant, types.intp)
-    if isinstance(width, types.BaseTuple):
+    if not isinstance(kind, PaddedVector):
         length, data = intp(len(width)), cgutils.alloca_once(builder, item, size=len(width) * lanes)
+    elif kind.chunks:
+        length = builder.extract_value(value, 0)
+        data = cgutils.alloca_once(builder, item, size=kind.chunks * CHUNK)
     else:
-        length, data = value, builder.alloca(item, size=value)
+        length, data = value, builder.alloca(item, size=builder.add(value, intp(CHUNK)))
+    data.align = 64
     size = context.get_abi_sizeof(item)
     shape, strides = (
         [length, intp(lanes)][: kind.ndim],
@@ -107,41 +139,33 @@ def _stack_array(context: Any, builder: Any, kind: Any, width: Any, value: Any, 
     return array._getvalue()
 
 
-@intrinsic
-def _vector(typing_context: Any, width: Any, dtype: Any) -> Any:
-    fixed = isinstance(width, types.BaseTuple)
-    kind = _FixedVector(dtype.dtype, len(width)) if fixed else types.Array(dtype.dtype, 1, "C")
-    return kind(width, dtype), lambda c, b, _, args: _stack_array(c, b, kind, width, args[0], 1)
+def _vector_maker(together: bool) -> Callable[[Width, DTypeLike], NDArray]:
+    @intrinsic
+    def make(typing_context: Any, width: Any, dtype: Any) -> Any:
+        kind: Any = PaddedVector(dtype.dtype, 1, width)
+        if isinstance(width, types.UniTuple):
+            kind = FixedVector(dtype.dtype, len(width), together)
+        return kind(width, dtype), lambda c, b, _, args: _stack_array(c, b, kind, width, args[0], 1)
+
+    return cast(Callable[[Width, DTypeLike], NDArray], make)
 
 
 @intrinsic
 def _batch(typing_context: Any, width: Any) -> Any:
-    kind, lanes = types.float64[:, ::1], LANES if isinstance(width, types.BaseTuple) else 1
+    fixed = isinstance(width, types.UniTuple)
+    kind, lanes = (
+        (types.float64[:, ::1], LANES) if fixed else (PaddedVector(types.float64, 2, width), 1)
+    )
     return kind(width), lambda c, b, _, args: _stack_array(c, b, kind, width, args[0], lanes)
 
 
 # ``vector(width, dtype)`` is an uninitialised vector on the stack. Call it outside any loop.
-vector = cast(Callable[[Width, DTypeLike], NDArray], _vector)
+vector = _vector_maker(together=True)
+# A narrow one of these is worked on a number at a time, so a loop over a batch can be SIMD instead.
+scalars = _vector_maker(together=False)
 # ``batch(width)`` likewise holds several vectors as its columns. A loop over the columns compiles
 # to SIMD instructions. Wide vectors fill those by themselves, so their batch has one column.
 batch = cast(Callable[[Width], Doubles], _batch)
-
-
-@inline
-def dot(a: NDArray, b: NDArray) -> Any:
-    total = a[0] * b[0]
-    for k in range(1, len(a)):
-        total += a[k] * b[k]
-    return total
-
-
-@inline
-def add_flow(out: NDArray, tail: int, head: int, flow: NDArray) -> None:
-    """An edge's term of Bᵀ flow."""
-    for k in range(len(flow)):
-        out[tail, k] += flow[k]
-    for k in range(len(flow)):
-        out[head, k] -= flow[k]
 
 
 @inline

@@ -45,6 +45,7 @@ class Multigrid:
         nodes: int,
         edges: int,
         remainder_sums: Callable[[Distributed[Level]], Doubles | None] = lambda _: None,
+        twice_if_cheaper_by: float = TWICE_IF_CHEAPER_BY,
     ) -> None:
         self.level, self._remainder_sums, self._levels = level, remainder_sums, [level]
         self._agglomerations: dict[int, Agglomeration] = {}
@@ -53,7 +54,7 @@ class Multigrid:
         while level.group.local:
             level.queue(Level.factorize)
             sizes = level.run(Level.aggregate)
-            if sum(sizes) > 0 and cost * TWICE_IF_CHEAPER_BY < budget:
+            if sum(sizes) > 0 and cost * twice_if_cheaper_by < budget:
                 twice.add(len(self._levels) - 1)
                 budget = cost
             if sum(sizes) == 0 or sum(sizes) * LEAST_SHRINKAGE > nodes:
@@ -79,9 +80,13 @@ class Multigrid:
             if index + 1 < len(self._levels):
                 level.queue(Level.galerkin_product, self._levels[index + 1])
 
+    def cycle(self) -> None:
+        """Leave one cycle's approximate solution in the first level's x."""
+        self._schedule.run()
+
     def precondition(self) -> tuple[float, float, float]:
         """With `update`, this makes a system for conjugate gradients. End with `Level.finish`."""
-        self._schedule.run()
+        self.cycle()
         return self.level.sum(Level.multiply, self._remainder_sums(self.level))
 
     def update(self, first: bool, beta: float, alpha: float) -> None:

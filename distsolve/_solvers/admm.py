@@ -1,47 +1,64 @@
 """Inexact ADMM, with a penalty σ_e for each edge.
 
-With S = diag(σ_e), U eliminated, and P the projection of Z + SBX on the balls, a step is
+With S = diag(σ_e), V = Z + SU, and H the loss's Hessian or a bound on it, a step is
 
-    Z ← Z + τ (P − Z)
-    X ← X − (H + BᵀSB)⁻¹ (∇loss(X) + Bᵀ(Z + P − Z_old))
+    V ← V + ρ S (BX − U),    Z ← the projection of V on the balls,    U ← S⁻¹ (V − Z)
+    X ← X − (H + BᵀSB)⁻¹ (∇loss(X) + Bᵀ(Z + S (BX − U)))
 
-where H is the loss's Hessian, or a bound on it. One multigrid cycle solves the system. This is
-Algorithm 3 of Sun, Toh and Yuan, "Convex clustering: model, theoretical guarantee and efficient
-algorithm" (2021), which has one σ.
+One multigrid cycle solves the system. ρ is the over-relaxation of Eckstein and Bertsekas, "On the
+Douglas-Rachford splitting method and the proximal point algorithm for maximal monotone operators"
+(1992). It needs only V and a factor for each edge if the projection is a scaling, as for the
+2-norm. Otherwise ρ = 1, and Z goes τ times as far. With one σ, that is Algorithm 3 of Sun, Toh and
+Yuan, "Convex clustering: model, theoretical guarantee and efficient algorithm" (2021).
+
+With the 2-norm, each σ_e follows its edge: small where the jump is long, and large where the dual
+is deep inside its ball, much as an interior point method would scale them.
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
-from distsolve._kernels.matrices import NEGLIGIBLE
-from distsolve._kernels.penalties import L2, TINY
+from distsolve._kernels import edges, rows
+from distsolve._kernels.penalties import L2
 from distsolve._linalg.level import Level
 from distsolve._linalg.multigrid import Multigrid
-from distsolve._parallel.objects import Steps
+from distsolve._parallel.objects import Distributed, Replicated, Steps
 from distsolve._solvers.block import Block
 from distsolve._solvers.linear import FORCING, move, solve_system
 from distsolve._solvers.monitor import Monitor, Pause, Stage
 from distsolve._solvers.problem import GREATEST_SIGMA, Problem
 
-# Just under the golden ratio, the longest dual step for which ADMM converges.
-DUAL_STEP = 1.618
-# Each step starts from the last, so one multigrid cycle solves its system well enough.
-ONE_CYCLE = 1.0
-# A certificate and new penalties cost about as much as three steps.
-CHECK_EVERY = 10
+# ADMM converges for ρ up to 2, and for τ up to the golden ratio. ρ takes a fifth fewer steps.
+RELAXATION, DUAL_STEP = 1.8, 1.618
+# Each step starts from the last, so one multigrid cycle solves its system well enough, and only
+# far cheaper levels are worth a second visit.
+ONE_CYCLE, TWICE_IF_CHEAPER_BY = 1.0, 8.0
+# A certificate and new penalties cost about as much as four steps. Penalties that change much more
+# often can keep ADMM from converging. The first steps only find the scale of the jumps.
+CHECK_EVERY, FIRST_CHECK = 8, 5
 # ADMM converges once its penalties stop changing, so from this many checks on they change only
 # when the number of checks has doubled.
 FREE_CHECKS = 64
 # σ halves when the dual residual is this many times the primal one.
 IMBALANCE = 10.0
-# A fused edge wants a large σ. An unfused one has curvature r / ‖jump‖ across its jump and none
-# along it, and this share of that takes a third of the steps of one σ for all. The other norms
-# fuse column by column, and any share slows them down.
+# An unfused edge has curvature r / ‖jump‖ across its jump and none along it, and this share of that
+# takes a third of the steps of one σ for all. The other norms fuse column by column, and any share
+# slows them down.
 CURVATURE_SHARE = 0.1
+# An edge with no dual gets this many times more σ than one whose dual is about to leave its ball.
+SLACK_BOOST = 20.0
 # Progress is judged over this many checks, as the gap does not fall at every one.
-WINDOW = 2
+WINDOW = 3
+# Newton needs as many steps to get going as to gain a digit or two. So within this factor of the
+# tolerance, ADMM may go on slowly for this many times its patience.
+NEARLY_THERE, LAST_PATIENCE = 30.0, 4.0
+# A float32 dual adds up to 1.2e-7 to the gap. It serves while the tolerance, or this share of the
+# gap, is above the least, and only for so many numbers, at radii that float32 holds with ease.
+LEAST_SINGLE_GAP, GAP_SHARE = 5e-7, 1 / 30
+LEAST_SINGLE_VALUES, SINGLE_RADII = 200_000, (1e-12, 1e12)
 # The penalty for a loss's own multipliers, beside masses of 1.
 NODE_SIGMA = 1.0
 
@@ -51,112 +68,183 @@ class AdmmSteps:
 
     Unless the loss is quadratic, x minimises its quadratic bound, which makes this proximal ADMM.
     So does a `lipschitz` constant of the loss's gradient, which then stands in for the Hessian.
+    If `bare`, x moves by a cycle alone, with no step of conjugate gradients to scale it.
     """
 
-    def __init__(self, problem: Problem, lipschitz: float | None = None) -> None:
+    def __init__(
+        self, problem: Problem, lipschitz: float | None = None, bare: bool = False
+    ) -> None:
         self._problem, isotropic = problem, problem.curvature.isotropic or lipschitz is not None
         order = 1 if isotropic or problem.wide else problem.columns
         self._parts = problem.blocks.derive(_System, order, not isotropic, lipschitz)
-        self.level = self._parts.derive(getattr, "level")
+        self.level, self._bare = self._parts.derive(getattr, "level"), bare
+        self._multigrid: Replicated[Multigrid] | None = None
         # The cycle knows only the diagonal of a wide Hessian.
         self._forcing = FORCING if problem.wide and not isotropic else ONE_CYCLE
 
-    def set_penalty(self, sigma: float, share: float = math.inf) -> None:
-        """Give each edge this σ or, if that is less, a share of its curvature."""
-        self._parts.queue(_System.set_penalty, sigma, share)
-        sizes = self._problem.n_nodes, self._problem.n_edges
-        self._multigrid = self._problem.executor.replicate(Multigrid, self.level, *sizes)
+    def set_penalty(self, sigma: float, adapted: bool = False) -> None:
+        """Give each edge this σ or, if `adapted`, one to suit its jump and its dual."""
+        self._parts.queue(_System.set_penalty, sigma, adapted)
+        problem, self._multigrid = self._problem, None  # The last levels go before the next come.
+        arguments = self.level, problem.n_nodes, problem.n_edges, self._bare
+        self._multigrid = problem.executor.replicate(_multigrid, *arguments)
 
     def update_dual(self, relaxation: float, momentum: float) -> None:
         self._parts.queue(_System.update_dual, relaxation, momentum)
         self._problem.update_node_duals(NODE_SIGMA, relaxation, momentum)
 
     def update_primal(self, forcing: float | None = None) -> int:
-        """Move x, and count the conjugate gradient steps. Only a collective can call this."""
-        blocks = self._problem.blocks
-        steps, _ = solve_system(blocks, self._multigrid.value, forcing or self._forcing)
+        """Move x, and count the cycles. Only a collective can call this."""
+        assert self._multigrid is not None
+        blocks, multigrid = self._problem.blocks, self._multigrid.value
+        if self._bare:
+            # A symmetric cycle never overshoots, so this is ADMM with a proximal term.
+            self._parts.queue(_System.load)
+            multigrid.cycle()
+            blocks.queue(move, self.level, -1.0)
+            return 1
+        steps, _ = solve_system(blocks, multigrid, forcing or self._forcing)
         blocks.queue(move, self.level, 1.0)
         return steps
 
     def admm(self, steps: int) -> Steps[int]:
-        cg_steps = 0
+        problem, cycles = self._problem, 0
+        relaxed = isinstance(problem.norm, L2) and not problem.has_node_duals
         for step in range(steps):
             if step:
                 yield
-            self.update_dual(DUAL_STEP, 1.0)
-            cg_steps += self.update_primal()
-        return cg_steps
+            if relaxed:
+                # U is not kept between runs, and a first step with ρ = 1 needs none.
+                self._parts.queue(_System.relax_dual, RELAXATION if step else 1.0)
+            else:
+                self.update_dual(DUAL_STEP, 1.0)
+            cycles += self.update_primal()
+        if relaxed:
+            self._parts.queue(_System.end_relaxation)
+        return cycles
 
 
 class Admm:
     """Alternates a step of x on a Laplacian system with a step of the dual."""
 
     def __init__(self, problem: Problem, sigma: float, warm: bool = False) -> None:
-        self._problem = problem
-        self._steps = AdmmSteps(problem)
-        self._smooth = isinstance(problem.norm, L2)
+        self._problem, self._smooth = problem, isinstance(problem.norm, L2)
+        self._steps = AdmmSteps(problem, bare=problem.curvature.isotropic)
         self._set_penalty(sigma, warm)
+        self.gaps: list[float] = []
 
     def iterate(self, steps: int, pause: Pause) -> int:
-        """Take steps, end with the dual inside its balls, and count conjugate gradient steps."""
-        between = partial(pause, Stage("admm", self._sigma))
-        cg_steps = self._problem.executor.iterate(between, self._steps.admm, steps)
+        """Take steps, end with the dual inside its balls, and count the multigrid cycles."""
+        between = partial(pause, Stage("admm", self.sigma))
+        cycles = self._problem.executor.iterate(between, self._steps.admm, steps)
         self._steps.update_dual(1.0, 0.0)
-        return cg_steps
+        return cycles
 
-    def run(self, monitor: Monitor, patience: float = math.inf) -> None:
-        """Iterate to the tolerance, or until a tenfold smaller gap takes over `patience` steps."""
-        gaps: list[float] = []
+    def run(
+        self, monitor: Monitor, patience: float = math.inf, until: Callable[[], bool] = bool
+    ) -> None:
+        """Iterate to the tolerance, or until a tenfold smaller gap takes over `patience` steps.
+
+        It also stops at any certificate at which `until` returns True.
+        """
         while not monitor.finished:
-            steps = min(CHECK_EVERY, monitor.steps_left)
-            found = monitor.check("admm", steps, self.iterate(steps, monitor.pause))
-            gaps.append(found.gap)
-            slowest = 10 ** (WINDOW * CHECK_EVERY / patience)
-            slow = len(gaps) > 2 * WINDOW and gaps[-1] * slowest > gaps[-1 - WINDOW]
-            # Until the gap is below 0.5, snapping decides it, and it says little of progress.
-            slow = slow and (found.gap < 0.5 or len(gaps) * CHECK_EVERY > patience)
-            if monitor.finished or (slow and patience < math.inf):
+            self._choose_precision(monitor)
+            cold = self._smooth and not self._adapted
+            steps = min(FIRST_CHECK if cold else CHECK_EVERY, monitor.steps_left)
+            self.gaps.append(monitor.check("admm", steps, self.iterate(steps, monitor.pause)).gap)
+            if monitor.finished or self._is_slow(patience, monitor.tol) or until():
                 return
-            if len(gaps) < FREE_CHECKS or len(gaps).bit_count() == 1:
-                margin = 1.0 if self._smooth else IMBALANCE
-                # The rest of the gap, and all that snapping added, is from BX being far from U.
-                dual = found.unsnapped_stationarity
-                primal = found.complementarity + max(found.stationarity - dual, 0.0)
-                rise, fall = primal > margin * dual, dual > IMBALANCE * primal
-                if rise or fall or self._smooth:
-                    self._set_penalty(self._sigma * (2 if rise else 0.5 if fall else 1), True)
+            if len(self.gaps) < FREE_CHECKS or len(self.gaps).bit_count() == 1:
+                self._balance(monitor)
 
-    def _set_penalty(self, sigma: float, by_jumps: bool) -> None:
-        self._sigma = min(sigma, GREATEST_SIGMA)
-        self._steps.set_penalty(
-            self._sigma, CURVATURE_SHARE if by_jumps and self._smooth else math.inf
+    def _is_slow(self, patience: float, tol: float) -> bool:
+        gaps, spent = self.gaps, len(self.gaps) * CHECK_EVERY / patience
+        if len(gaps) <= 2 * WINDOW:
+            return False
+        # Until the gap is below 0.5, snapping decides it, and it says little of progress.
+        least = 1.0 if gaps[-1] > 0.5 else LAST_PATIENCE if gaps[-1] < NEARLY_THERE * tol else 0.25
+        return (
+            spent > least and gaps[-1] * 10 ** (WINDOW * CHECK_EVERY / patience) > gaps[-1 - WINDOW]
         )
+
+    def _balance(self, monitor: Monitor) -> None:
+        found = monitor.certificate
+        assert found is not None
+        # The rest of the gap, and all that snapping added, is from BX being far from U.
+        dual = found.unsnapped_stationarity
+        primal = found.complementarity + max(found.stationarity - dual, 0.0)
+        rise, fall = primal > (1.0 if self._smooth else IMBALANCE) * dual, dual > IMBALANCE * primal
+        if rise or fall or self._smooth:
+            self._set_penalty(self.sigma * (2 if rise else 0.5 if fall else 1), True)
+
+    def _set_penalty(self, sigma: float, adapted: bool) -> None:
+        self.sigma, self._adapted = min(sigma, GREATEST_SIGMA), adapted and self._smooth
+        self._steps.set_penalty(self.sigma, self._adapted)
+
+    def _choose_precision(self, monitor: Monitor) -> None:
+        problem = self._problem
+        if problem.may_round and problem.wide and self._smooth:
+            large = problem.n_edges * problem.columns >= LEAST_SINGLE_VALUES
+            loose = max(monitor.tol, GAP_SHARE * monitor.gap) >= LEAST_SINGLE_GAP
+            problem.blocks.queue(_set_precision, large and loose, problem.mean_weight)
+
+
+def _set_precision(block: Block, single: bool, mean_weight: float) -> None:
+    single = single and SINGLE_RADII[0] < block.gamma * mean_weight < SINGLE_RADII[1]
+    block.set_precision(np.float32 if single else np.float64)
+
+
+def _multigrid(level: Distributed[Level], n_nodes: int, n_edges: int, bare: bool) -> Multigrid:
+    if bare:
+        return Multigrid(level, n_nodes, n_edges, twice_if_cheaper_by=TWICE_IF_CHEAPER_BY)
+    return Multigrid(level, n_nodes, n_edges)
 
 
 class _System:
     """A block's part of the matrix for the step of x, and its edges' σ."""
 
     def __init__(self, block: Block, order: int, uneven: bool, lipschitz: float | None) -> None:
-        self._block = block
+        self._block, self._adapted = block, False
         self.level = Level(block.subdomain, block.graph, block.columns, order, uneven)
         if lipschitz is None:
             block.loss.hessian(self.level, None)
         else:
             self.level.masses.fill(lipschitz)
+        self._factors = block.subdomain.zeros(block.graph.n_edges, np.float32)
+        self._factors.fill(1)
         self._sigmas = self.level.weights.reshape(-1)
         if order > 1:
             self._sigmas = block.subdomain.zeros(block.graph.n_edges, np.float32)
 
-    def set_penalty(self, sigma: float, share: float) -> None:
+    def set_penalty(self, sigma: float, adapted: bool) -> None:
         block, order = self._block, self.level.order
-        if share == math.inf:
-            self._sigmas.fill(sigma)
+        if adapted:
+            rule = sigma, CURVATURE_SHARE, SLACK_BOOST, self._adapted
+            edges.adapt_penalties(block.edges, block.x, block.z, *rule, self._sigmas)
         else:
-            radii = np.maximum(share * block.gamma * block.weights, TINY)
-            self._sigmas[:] = 1 / (1 / sigma + block.jump_lengths() / radii) + NEGLIGIBLE
+            self._sigmas.fill(sigma)
+        self._adapted = adapted
         if order > 1:
             identity = np.eye(order, dtype=np.float32)[np.tril_indices(order)]
             np.multiply(self._sigmas[:, None], identity, out=self.level.weights)
 
     def update_dual(self, relaxation: float, momentum: float) -> None:
         self._block.update_dual(self._sigmas, relaxation, momentum)
+
+    def relax_dual(self, relaxation: float) -> None:
+        """Until `end_relaxation`, the block's z holds V. A snapshot is projected as it is read."""
+        block = self._block
+        # A step in float32 sums its gradient where the cycle will read it.
+        gradient = self.level.rhs if block.z.dtype == np.float32 else block.gradient
+        block.loss.gradient(block.x, gradient)
+        state = block.x, block.z, self._sigmas, relaxation, self._factors
+        edges.relax_dual(block.edges, *state, gradient)
+
+    def end_relaxation(self) -> None:
+        rows.scale(self._block.width, self._factors, self._block.z)
+        self._factors.fill(1)
+
+    def load(self) -> None:
+        block = self._block
+        if block.z.dtype != np.float32:
+            self.level.rhs[: block.graph.n_nodes] = block.gradient[: block.graph.n_nodes]

@@ -1,8 +1,9 @@
 """One block's part of the problem: its subgraph, its loss, and its rows of X and Z."""
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from distsolve._kernels import edges
+from distsolve._kernels import edges, rows
 from distsolve._kernels.penalties import Norm
 from distsolve._kernels.vectors import Doubles, Singles, width_of
 from distsolve._parallel.subdomain import Subdomain
@@ -58,10 +59,21 @@ class Block:
         self.subdomain.exchange(self.graph.halo, self.x)
 
     def set_gamma(self, gamma: float) -> None:
-        """Change γ, and scale the dual with its balls, which keeps unfused edges on theirs."""
-        if self.gamma:
-            self.z *= gamma / self.gamma
+        """Change γ, and scale the dual with its balls, which keeps unfused edges on theirs.
+
+        As γ grows, a fused edge keeps its dual: the points of its cluster decide most of that.
+        """
+        if self.gamma and gamma != self.gamma:
+            ratio = gamma / self.gamma
+            rows.scale(self.width, np.where(self.fused, min(ratio, 1.0), ratio), self.z)
         self.gamma = gamma
+
+    def set_precision(self, dtype: DTypeLike) -> None:
+        """Of z. Only ADMM steps a float32 dual, and it must before the next certificate."""
+        if self.z.dtype != dtype:
+            old, self.z = self.z, self.subdomain.zeros(self.z.shape, dtype)
+            if old.any():
+                self.z[:] = old
 
     def unfuse(self) -> None:
         """Have the next certificate take x as it is, and snap nothing."""
@@ -78,7 +90,6 @@ class Block:
         """The dual update Z ← P, with one σ or one for each edge. See the kernel for more."""
         self.loss.gradient(self.x, self.gradient)
         one, each = (0.0, sigma) if isinstance(sigma, np.ndarray) else (sigma, _ONE_FOR_ALL)
-        lead = self.z if lead is None else lead
         step = self.x, self.z, lead, one, each, relaxation, momentum, fused_within
         return edges.update_dual(self.edges, *step, self.fused, self.gradient)
 

@@ -72,6 +72,7 @@ class _Linearization:
 
     def __init__(self, block: Block, wide: bool, uneven: bool) -> None:
         self._block = block
+        block.set_precision(np.float64)
         self._estimates = block.subdomain.zeros(block.z.shape, np.float32)
         radii = np.maximum(block.gamma * block.weights, TINY)
         np.divide(block.z, radii[:, None], out=self._estimates, casting="same_kind")

@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+from distsolve._kernels import rows
 from distsolve._linalg.cg import solve_inexactly
 from distsolve._linalg.level import Level
 from distsolve._linalg.multigrid import Multigrid
@@ -31,8 +32,7 @@ def solve_system(
 
 def move(block: Block, level: Level, length: float) -> None:
     """Add a multiple of the step to x. Ghosts move as their owners do, so nothing travels."""
-    step = level.x[:-1]
-    block.x += step if length == 1 else np.float32(length) * step
+    rows.add_multiple(float(length), level.x.reshape(-1), block.x.reshape(-1))
 
 
 def _load(block: Block, level: Level) -> float:

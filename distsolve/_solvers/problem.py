@@ -38,6 +38,7 @@ class Problem:
     `mean_weight` and `mean_jump` are over the edges of the original data. `bulk_gamma` is about
     where well-joined data would fuse entirely. `offset` is the part of the objective that
     contracting the graph has made constant. An objective below `floor` is zero but for rounding.
+    If it `may_round`, the loss can write a float32 gradient, and ADMM may keep a float32 dual.
     """
 
     blocks: Distributed[Block]
@@ -51,6 +52,7 @@ class Problem:
     curvature: Curvature
     floor: float
     offset: float = 0.0
+    may_round: bool = False
 
     @property
     def executor(self) -> Executor:
@@ -71,12 +73,17 @@ class Problem:
         """Update any multipliers of the loss. This follows each dual update on the edges."""
 
     def contract(self) -> Contraction | None:
-        """The problem with its firmly fused clusters merged, if solving that first would pay."""
+        """The problem with its firmly fused clusters merged, if the model has one."""
         return None
 
     @property
     def start_minimizes_loss(self) -> bool:
         """Whether `Loss.start` is exact, so that no iteration can improve on it at γ = 0."""
+        return False
+
+    @property
+    def has_node_duals(self) -> bool:
+        """Whether ADMM must call `update_node_duals`."""
         return False
 
     @property

@@ -1,11 +1,13 @@
 """The warm-start policy for one γ: which method runs first, and the σ at which SSNAL begins.
 
-| The blocks hold                  | First                            | First σ over the natural σ |
-| nothing of use                   | a few ADMM steps                 | COLD                       |
-| the solution for a nearby γ      | the contracted problem, if small | CONTRACTED, or else WARM   |
-| the solution for other data      | a certificate, perhaps ADMM      | matched to its gap         |
+| The blocks hold             | First                                                            |
+| nothing of use              | ADMM, with a spell on the contracted problem if that is small    |
+| the solution for a nearby γ | the contracted problem, if it is small                           |
+| the solution for other data | a certificate                                                    |
 
-On wide data ADMM runs for as long as it converges faster than Newton would. Starting SSNAL from
+ADMM then runs for as long as it converges faster than Newton would, and SSNAL starts at the σ that
+matches its gap. Where Newton is the faster from the start, ADMM takes a few steps or none, and the
+first σ is COLD, WARM or CONTRACTED times the natural one. Starting SSNAL from
 ADMM follows Sun, Toh and Yuan, "Convex clustering: model, theoretical guarantee and
 efficient algorithm" (2021), section 6.
 """
@@ -13,7 +15,7 @@ efficient algorithm" (2021), section 6.
 import math
 
 from distsolve._kernels.penalties import L2
-from distsolve._solvers.admm import Admm
+from distsolve._solvers.admm import NEARLY_THERE, Admm
 from distsolve._solvers.ama import ama
 from distsolve._solvers.block import Block
 from distsolve._solvers.certificate import Certificate
@@ -43,9 +45,21 @@ NEAR = 8.0
 WARM_UP_STEPS = 3
 # Unless they leave large clusters with only a few edges open, which Newton closes a few at a step.
 CLOSING_STEPS = 9
-# The ADMM steps that cost as much as Newton needs for a tenfold smaller gap, on wide data, where
-# its preconditioner is scalar. ADMM goes on for as long as it does better than that.
-PATIENCE, POLYHEDRAL_PATIENCE = 300, 2000
+# The ADMM steps that cost as much as Newton needs for a tenfold smaller gap. ADMM goes on for as
+# long as it does better than that. Newton's preconditioner is far better on narrow data. But on a
+# thin graph, such as a chain, a grid or a mesh, it moves a cluster's border only an edge at a step.
+WIDE_PATIENCE, NARROW_PATIENCE, THIN_PATIENCE, POLYHEDRAL_PATIENCE = 300, 120, 3000, 2000
+# A thin graph has fewer edges than this for each node.
+THIN = 3.5
+# On fewer narrow edges than these, a step's cost is mostly fixed, and Newton takes the fewest.
+LEAST_LED_EDGES = 10_000
+# A contracted problem pays if it has at most this share of the edges.
+WORTH_CONTRACTING = 0.75
+# A cold solve contracts at this gap, when most edges are firmly fused or open, if its last steps
+# gained less than this factor and the share of the edges left is under this.
+RIPE_GAP, RIPE_GAIN, RIPE_SHARE = 3e-4, 5.0, 0.35
+# It solves that to this share of the tolerance, and returns with this multiple of its σ.
+RIPE_SLACK, RIPE_GROWTH = 0.5, 8.0
 # The contracted answer is only a start, so its gap may be this many times the tolerance.
 CONTRACTED_SLACK = 30.0
 
@@ -119,12 +133,15 @@ def _solve_from_carried(problem: Problem, sigma: float, monitor: Monitor) -> Non
     start = carried_sigma_multiple(problem, monitor)
     if monitor.finished:
         return
-    if start > COLD or problem.wide:
-        _admm_then_ssnal(problem, sigma, start, monitor)
-        return
-    admm = Admm(problem, BALANCING_SHARE * sigma, True)
-    steps = min(BALANCING_STEPS, monitor.steps_left)
-    monitor.check("admm", steps, admm.iterate(steps, monitor.pause))
+    if _admm_leads(problem):
+        start = _admm_first(problem, sigma * math.sqrt(max(start, CONTRACTED)), True, monitor)
+    elif start == COLD and not problem.wide:
+        admm = Admm(problem, BALANCING_SHARE * sigma, True)
+        steps = min(BALANCING_STEPS, monitor.steps_left)
+        monitor.check("admm", steps, admm.iterate(steps, monitor.pause))
+        del admm
+    elif start == COLD and problem.curvature.bounded:
+        _admm_warm_start(problem, sigma, monitor)
     _ssnal_with_fallback(problem, sigma, start * sigma, monitor)
 
 
@@ -132,37 +149,69 @@ def _admm_then_ssnal(
     problem: Problem, sigma: float, start: float, monitor: Monitor, stage: Stage | None = None
 ) -> None:
     """ADMM for as long as it pays, then SSNAL from `start` times the natural σ."""
-    if problem.wide and problem.curvature.isotropic:
+    if _admm_leads(problem):
         warm = start > COLD
         rises = warm and isinstance(problem.norm, L2)
         first = stage.sigma if stage else sigma * math.sqrt(start) if rises else sigma
-        start = _admm_while_it_pays(problem, first, warm or stage is not None, monitor)
+        start = _admm_first(problem, first, warm or stage is not None, monitor)
     elif start == COLD and problem.curvature.bounded:
         _admm_warm_start(problem, sigma, monitor)
     _ssnal_with_fallback(problem, sigma, start * sigma, monitor)
 
 
+def _admm_leads(problem: Problem) -> bool:
+    if problem.wide:
+        return problem.curvature.isotropic
+    plain = problem.newton_is_isotropic and isinstance(problem.norm, L2)
+    return plain and problem.n_edges >= LEAST_LED_EDGES
+
+
+def _is_thin(problem: Problem) -> bool:
+    return problem.n_edges < THIN * problem.n_nodes
+
+
+def _patience(problem: Problem) -> float:
+    if not isinstance(problem.norm, L2):
+        return POLYHEDRAL_PATIENCE
+    return (
+        THIN_PATIENCE if _is_thin(problem) else WIDE_PATIENCE if problem.wide else NARROW_PATIENCE
+    )
+
+
+def _admm_first(problem: Problem, sigma: float, warm: bool, monitor: Monitor) -> float:
+    """Returns the multiple of the natural σ at which SSNAL should take over."""
+    admm, newtonian = Admm(problem, sigma, warm), not (problem.wide or _is_thin(problem))
+    may_contract = newtonian and not warm
+
+    def settled() -> bool:
+        """Only the flow inside the clusters is left to find."""
+        assert monitor.certificate is not None
+        closed = monitor.certificate.complementarity <= 0 or len(admm.gaps) > 1
+        return newtonian and monitor.settled and closed
+
+    def ripe() -> bool:
+        slow = len(admm.gaps) > 1 and admm.gaps[-2] < RIPE_GAIN * monitor.gap
+        return may_contract and slow and NEARLY_THERE * monitor.tol < monitor.gap < RIPE_GAP
+
+    admm.run(monitor, _patience(problem), lambda: settled() or ripe())
+    if not monitor.finished and not settled() and ripe():
+        stage, aim = Stage("admm", admm.sigma), RIPE_SLACK * monitor.tol
+        if _solve_contracted(problem, sigma, monitor, RIPE_SHARE, stage, aim):
+            admm = Admm(problem, RIPE_GROWTH * stage.sigma, True)
+        admm.run(monitor, _patience(problem), settled)
+    return max(_sigma_multiple_for(monitor.gap), COLD)
+
+
 def _ssnal_with_fallback(
     problem: Problem, natural: float, sigma: float, monitor: Monitor, resumed: bool = False
 ) -> None:
-    """SSNAL, with a longer run of ADMM each time that Newton stalls.
-
-    On a long chain of points, Newton can only move the end of a cluster by one edge a step.
-    """
-    patience = 1.0
+    """SSNAL, with a longer run of ADMM each time that Newton stalls."""
+    patience = max(_patience(problem), WIDE_PATIENCE)
     while not monitor.finished and ssnal(problem, sigma, monitor, resumed):
         if problem.curvature.bounded:
-            sigma = natural * _admm_while_it_pays(problem, natural, True, monitor, patience)
+            Admm(problem, natural, True).run(monitor, patience)
+            sigma = natural * _sigma_multiple_for(monitor.gap)
         patience *= 4
-
-
-def _admm_while_it_pays(
-    problem: Problem, sigma: float, warm: bool, monitor: Monitor, patience: float = 1.0
-) -> float:
-    """Returns the multiple of the natural σ at which SSNAL should take over."""
-    patience *= PATIENCE if isinstance(problem.norm, L2) else POLYHEDRAL_PATIENCE
-    Admm(problem, sigma, warm).run(monitor, patience)
-    return _sigma_multiple_for(monitor.gap)
 
 
 def _sigma_multiple_for(gap: float) -> float:
@@ -179,19 +228,27 @@ def _admm_warm_start(problem: Problem, sigma: float, monitor: Monitor) -> None:
             return
 
 
-def _solve_contracted(problem: Problem, sigma: float, monitor: Monitor) -> bool:
-    """Improve the iterate by solving the contracted problem, if that is small enough to pay."""
-    if (contraction := problem.executor.collective(problem.contract)) is None:
+def _solve_contracted(
+    problem: Problem,
+    sigma: float,
+    monitor: Monitor,
+    most: float = WORTH_CONTRACTING,
+    stage: Stage | None = None,
+    aim: float = 0.0,
+) -> bool:
+    """Improve the iterate on the contracted problem, if it has at `most` this share of the edges."""
+    contraction = problem.executor.collective(problem.contract)
+    if contraction is None or contraction.problem.n_edges > most * problem.n_edges:
         return False
 
     def report(stage: str, certificate: Certificate, steps: int, cg_steps: int) -> None:
         monitor.report("contracted", certificate, steps, cg_steps)
 
-    tol = CONTRACTED_SLACK * monitor.tol
+    tol = aim or CONTRACTED_SLACK * monitor.tol
     inner = Monitor(
         contraction.problem, tol, monitor.steps_left, report, lambda _: monitor.pause(None)
     )
-    _admm_then_ssnal(contraction.problem, sigma, WARM, inner)
+    _admm_then_ssnal(contraction.problem, sigma, CONTRACTED if stage else WARM, inner, stage)
     contraction.lift()
     return True
 

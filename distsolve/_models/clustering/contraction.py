@@ -22,7 +22,7 @@ from graphs.partition.components import label_components
 from graphs.partition.contraction import contract
 
 # An edge whose dual reaches this share of its radius may be about to open, and is kept.
-MARGIN = 0.8
+MARGIN = 0.65
 
 
 class Contracted:

@@ -4,7 +4,7 @@ This is problem (P) of Sun, Toh and Yuan, "Convex clustering: model, theoretical
 and efficient algorithm" (2021), with a weight s_i for each point.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 from distsolve._kernels.penalties import Norm
@@ -20,9 +20,6 @@ from distsolve._solvers.monitor import Pause
 from distsolve._solvers.problem import Contraction, Problem
 from distsolve._solvers.units import Units
 
-# Contraction pays if it leaves at most this share of the edges.
-WORTH_CONTRACTING = 0.75
-
 
 @dataclass(frozen=True)
 class Clustering(Model):
@@ -37,7 +34,7 @@ class Clustering(Model):
         return SquaredDistance(subdomain.keep(data.points), subdomain.keep(data.masses))
 
     def problem(self, blocks: Distributed[Block], norm: Norm, columns: int) -> Problem:
-        return ClusteringProblem.of(blocks, norm, columns, self.curvature)
+        return replace(ClusteringProblem.of(blocks, norm, columns, self.curvature), may_round=True)
 
     def gamma_grid(self, problem: Problem, n_steps: int, pause: Pause) -> Doubles:
         return clustering_grid(problem, n_steps, pause)
@@ -49,6 +46,4 @@ class ClusteringProblem(Problem):
         return True
 
     def contract(self) -> Contraction | None:
-        contracted = Contracted(self)
-        small = contracted.problem.n_edges <= WORTH_CONTRACTING * self.n_edges
-        return contracted if small else None
+        return Contracted(self)

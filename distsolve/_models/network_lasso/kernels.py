@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from distsolve._kernels.vectors import Doubles, Singles, Width, dot, loop, packed, vector
+from distsolve._kernels.lanes import across, columns, dot
+from distsolve._kernels.vectors import Doubles, Singles, Width, loop, packed, vector
 from graphs.partition.subgraph import Labels
 
 # Rounding to float32 could make a nearly singular Hessian indefinite. Each column raises its own
@@ -17,9 +18,9 @@ def predict(width: Width, a: Doubles, nodes: Labels, x: NDArray, out: Doubles) -
     row = vector(width, np.float64)
     for s in range(len(nodes)):
         total, node = 0.0, nodes[s]
-        for k in range(len(row)):
+        for k in columns(row):
             total += a[s, k] * x[node, k]
-        out[s] = total
+        out[s] = across(total)
 
 
 @loop
@@ -28,7 +29,7 @@ def spread(width: Width, a: Doubles, nodes: Labels, factors: Doubles, out: NDArr
     row = vector(width, np.float64)
     for s in range(len(nodes)):
         node = nodes[s]
-        for k in range(len(row)):
+        for k in columns(row):
             out[node, k] += factors[s] * a[s, k]
 
 
@@ -38,10 +39,10 @@ def shrink(width: Width, n: int, ridges: Doubles, x: Doubles, out: Doubles) -> f
     row = vector(width, np.float64)
     total = 0.0
     for i in range(n):
-        for k in range(len(row)):
+        for k in columns(row):
             out[i, k] = ridges[k] * x[i, k]
             total += out[i, k] * x[i, k]
-    return 0.5 * total
+    return 0.5 * across(total)
 
 
 @loop
@@ -83,10 +84,10 @@ def rank_one_squares(
     r, own = vector(width, np.float64), vector(width, np.float64)
     total, last = 0.0, len(r) - 1
     for i in range(len(a)):
-        for k in range(len(r)):
+        for k in columns(r):
             r[k], own[k] = rows[i, k], a[i, k]
         along = r[last] / own[last] if free_last else dot(r, own) / (ridge + dot(own, own))
-        for k in range(len(r)):
+        for k in columns(r):
             r[k] -= along * own[k]
         total += dot(r, r) / ridge + along * along
     return total

@@ -15,6 +15,10 @@ class SparseProblem(Problem):
     """For a penalty that separates by node."""
 
     @property
+    def has_node_duals(self) -> bool:
+        return True
+
+    @property
     def newton_is_isotropic(self) -> bool:
         return False
 

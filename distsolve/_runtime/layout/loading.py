@@ -30,8 +30,9 @@ from storage.errors import InputError
 from storage.machine.budget import COMPILER_BYTES, refusal, trim_heap
 from storage.machine.cores import allowed_cores
 
-# A thread needs about this many numbers on its edges to gain more than its rounds cost.
-LEAST_BLOCK_VALUES = 100_000
+# A thread needs about this much work to gain more than its rounds cost. A node is as much work as
+# two edges, and an edge as its columns and six more.
+LEAST_BLOCK_WORK = 600_000
 # Blocks too large for the limit are made more numerous this many times before giving up.
 MOST_DIVISIONS = 5
 # Even with all its edges cut, a block of a balanced partition is within this of the mean size.
@@ -77,7 +78,8 @@ def _load(
     points, graph, client = inputs.points, inputs.graph, options.client
     (n, d), m, cores, model = inputs.shape, len(graph.edges), allowed_cores(), inputs.model
     footprint = Footprint(d, model.node_bytes(points, inputs.samples))
-    threads = threads or {HERE: min(max(m * d // LEAST_BLOCK_VALUES, options.n_blocks or 1), cores)}
+    useful = (m + 2 * n) * (d + 6) // LEAST_BLOCK_WORK
+    threads = threads or {HERE: min(max(useful, options.n_blocks or 1), cores)}
     threads, budget = measure_hosts(client, threads, options.limit, n)
     count = options.n_blocks or sum(threads.values())
     # Halos are not known yet, so a problem that is near the limit pages, and never has to evict.
