@@ -121,7 +121,7 @@ def _scalar(form: Doubles, n: int, m: int, d: int) -> tuple[Any, Any]:
 
 
 def _diagonal(form: Doubles, n: int, m: int, d: int) -> tuple[Any, Any]:
-    return n + m, (n, d, 1)
+    return n + m, (n, 1, d)
 
 
 # ``_shapes(form, n, m, d)`` are those of a level's coefficients and of its diagonal's inverses.
@@ -218,8 +218,7 @@ def _apply(width: Width, hierarchy: Hierarchy, kind: int, level: int, record: Re
         matrices.product(width, tails, heads, masses, weights, x, work)
         if record[EXCESS]:
             excess = _view(record[EXCESS], n * d, np.float32)
-            for i in range(n * d):
-                flat[WORK, i] += excess[i] * flat[X, i]
+            rows.add_products(excess, flat[X], 1.0, flat[WORK, : n * d])
         own = sums[level, kind - MULTIPLY, record[PLACE]]
         own[0], own[1], own[2] = cg.inner_products(flat, n * d)
     elif kind >= UNPACK:

@@ -4,7 +4,7 @@ Those matrices are float32, in one of four forms:
 
 - packed: a 2-D array whose rows are lower triangles;
 - scalar: a 1-D array of multiples of the identity, where d² numbers an edge would cost too much;
-- diagonal: a 3-D array of single columns, for nodes whose entries differ widely in stiffness;
+- diagonal: a 3-D array of single rows, for nodes whose entries differ widely in stiffness;
 - `Factored`: the exact Jacobians of wide data, which a scalar form then preconditions.
 """
 
@@ -78,8 +78,9 @@ def _times_scalar(matrices: NDArray, index: int, b: NDArray, out: NDArray) -> No
 
 
 def _times_diagonal(matrices: NDArray, index: int, b: NDArray, out: NDArray) -> None:
-    for k in range(len(b)):
-        out[k] = matrices[index, k, 0] * b[k]
+    row = matrices[index, 0]
+    for k in columns(b):
+        out[k] = row[k] * b[k]
 
 
 def _times_factored(matrices: Factored, index: int, b: NDArray, out: NDArray) -> None:

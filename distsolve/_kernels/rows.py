@@ -50,6 +50,13 @@ def add_multiple(factor: float, values: NDArray, out: NDArray) -> None:
 
 
 @loop
+def add_products(a: Singles, b: Singles, sign: float, out: Singles) -> None:
+    """out += sign × a × b, entry by entry, for flat arrays."""
+    for i in range(len(out)):
+        out[i] += np.float32(sign) * a[i] * b[i]
+
+
+@loop
 def scale(width: Width, factors: NDArray, rows: NDArray) -> None:
     """Multiply each row by its factor."""
     row = vector(width, np.float64)

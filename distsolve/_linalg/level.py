@@ -51,7 +51,7 @@ class Level:
         self.diagonal = uneven and order < columns
         self.excess = subdomain.zeros((n * self.diagonal + 1, columns), np.float32)
         if self.diagonal:
-            self.inverses = subdomain.zeros((n, columns, 1))
+            self.inverses = subdomain.zeros((n, 1, columns))
         self.remainder: Remainder | None = None
         self.jacobians: matrices.Jacobians = weights
         vectors = subdomain.zeros((6, graph.n_rows + 1, columns), np.float32)
@@ -125,7 +125,7 @@ class Level:
             self._order, self._entries, *ends, self._exact, self.weights, self._packed_inverses
         )
         if self.diagonal:
-            self.inverses[:, :, 0] = 1 / (1 / self._packed_inverses + self.excess[:-1])
+            self.inverses[:, 0] = 1 / (1 / self._packed_inverses + self.excess[:-1])
 
     def partial_sums(self) -> Doubles:
         assert self.remainder is not None
@@ -139,7 +139,7 @@ class Level:
         )
         x, image = self.x[: graph.n_nodes], self._work[: graph.n_nodes]
         if self.diagonal:
-            image += self.excess[:-1] * x
+            rows.add_products(self.excess[:-1].reshape(-1), x.reshape(-1), 1.0, image.reshape(-1))
         if self.remainder:
             self.remainder.add(x, image, sums)
         return cg.inner_products(self._vectors, graph.n_nodes * self.columns)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from distsolve._parallel.objects import Distributed
 from distsolve._results.path import ClusterPath, PathStep, loaded_if_small
 from distsolve._results.result import Result
 from distsolve._results.stores import Identity, save_path, save_result, stored_arrays
@@ -12,12 +13,15 @@ from distsolve._runtime.layout.gather import gather
 from distsolve._runtime.layout.held import copied_by
 from distsolve._runtime.layout.loading import Layout
 from distsolve._runtime.options import Options
+from distsolve._solvers.certificate import Snapped
 from graphs.graph import Graph, adopt
 
 
-def gather_result(layout: Layout, result: Result) -> Result:
-    centroids, dual = gather(layout, result.centroids), gather(layout, result.dual)
-    return replace(result, centroids=centroids, labels=np.asarray(result.labels), dual=dual)
+def gather_result(layout: Layout, result: Result, snapped: Distributed[Snapped]) -> Result:
+    """The dual is by far the largest array, so the blocks drop all else before it is copied."""
+    centroids, labels = gather(layout, result.centroids), np.asarray(result.labels)
+    snapped.run(Snapped.keep_only_dual)
+    return replace(result, centroids=centroids, labels=labels, dual=gather(layout, result.dual))
 
 
 def gather_step(layout: Layout, step: PathStep) -> PathStep:
@@ -27,12 +31,18 @@ def gather_step(layout: Layout, step: PathStep) -> PathStep:
     return replace(step, labels=np.asarray(step.labels, np.int32), centres=centres, dual=dual)
 
 
-def store_result(layout: Layout, result: Result, options: Options, identity: Identity) -> Result:
+def store_result(
+    layout: Layout,
+    result: Result,
+    snapped: Distributed[Snapped],
+    options: Options,
+    identity: Identity,
+) -> Result:
     """Write the output, and return a result whose large arrays read from it."""
     assert options.out is not None
     in_memory = options.client is None and layout.scratch.folder is None
     if in_memory:
-        result = gather_result(layout, result)
+        result = gather_result(layout, result, snapped)
     written = replace(result, graph=_copied_graph(layout, result.graph))
     overwrite = options.overwrite or options.resume
     save_result(written, options.out, overwrite=overwrite, identity=identity)

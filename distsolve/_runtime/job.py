@@ -165,7 +165,7 @@ class Job:
     def deliver(self, least: int = 1) -> Result:
         """The last solve's result, in a form that outlasts the job, and stored at any output.
 
-        Points in clusters of fewer than `least` are labelled as strays.
+        Points in clusters of fewer than `least` are labelled as strays. No solve can follow.
         """
 
         def attempt(layout: Layout) -> Result:
@@ -176,8 +176,8 @@ class Job:
                     labels: Any = clusters.labels()
                     result = replace(result, labels=labels, n_clusters=clusters.count)
                 if self._options.out is None:
-                    return gather_result(layout, result)
-                return store_result(layout, result, self._options, self.identity)
+                    return gather_result(layout, result, snapped)
+                return store_result(layout, result, snapped, self._options, self.identity)
 
         return self._surviving(attempt)
 

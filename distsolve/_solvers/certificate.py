@@ -67,6 +67,9 @@ class Snapped:
     def adopt(self) -> None:
         self.block.x[:] = self.x
 
+    def keep_only_dual(self) -> None:
+        del self.x, self.block.x, self.block.gradient, self.block.loss
+
 
 @dataclass(frozen=True)
 class Certificate:

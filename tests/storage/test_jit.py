@@ -157,7 +157,10 @@ def test_a_damaged_file_is_ignored_and_replaced(damage, tmp_path):
 
 
 def test_saving_removes_only_this_kernel_s_outdated_files(tmp_path):
-    old, other = KernelFiles(tmp_path, "k-1.py311", "old"), KernelFiles(tmp_path, "j-1.py311", "old")
+    old, other = (
+        KernelFiles(tmp_path, "k-1.py311", "old"),
+        KernelFiles(tmp_path, "j-1.py311", "old"),
+    )
     old.save("a", 1)
     other.save("a", 2)
     (tmp_path / "k-1.py311.nbi").touch()

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from distsolve._kernels.rows import add_products
 from distsolve._kernels.vectors import Doubles, Singles, Width, width_of
 from distsolve._linalg.level import Level, Remainder
 from distsolve._models.network_lasso import kernels as samples
@@ -143,7 +144,7 @@ class _OffDiagonal(Remainder):
 
     def add(self, x: Singles, out: Singles, sums: Doubles | None) -> None:
         self.design.spread(self.curvatures * self.design.predict(x), out)
-        out -= self.diagonal * x
+        add_products(self.diagonal.reshape(-1), x.reshape(-1), -1.0, out.reshape(-1))
 
 
 class LeastSquares(LinearModels):

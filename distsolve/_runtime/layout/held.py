@@ -25,7 +25,7 @@ from storage.arrays.scattered import ScatteredRows, Share, place_rows
 from storage.arrays.scratch import Scratch
 
 # The most that one command brings to the driver.
-FETCH_BYTES = 2**25
+FETCH_BYTES = 2**24
 
 
 class BlockRows(NamedTuple):
@@ -45,15 +45,15 @@ class HeldRows(SelfWriting):
         self.shape, self.dtype = shape, np.dtype(dtype)
 
     def read(self, start: int, stop: int) -> NDArray:
-        fetch = partial(self._executor.collective, _fetch_rows)
-        most = max(FETCH_BYTES * len(self) // max(self.nbytes, 1), 1)
-        in_memory = isinstance(self._executor, Rank) and not self._executor.paged
-        if in_memory or stop - start <= most:
-            return fetch(self._ordered, slice(start, stop), self.shape[1:], self.dtype)
-        out = np.empty((stop - start, *self.shape[1:]), self.dtype)
-        for run in runs(len(out), most):
+        out = np.zeros((stop - start, *self.shape[1:]), self.dtype)
+        for run in runs(len(out), max(FETCH_BYTES * len(self) // max(self.nbytes, 1), 1)):
             stripe = slice(start + run.start, start + run.stop)
-            out[run] = fetch(self._ordered, stripe, self.shape[1:], self.dtype)
+            if isinstance(self._executor, Rank):
+                self._ordered.run(_place, stripe, out[run])
+            else:
+                out[run] = self._executor.collective(
+                    _fetch_rows, self._ordered, stripe, self.shape[1:], self.dtype
+                )
         return out
 
     def write_chunks(self, writer: ChunkWriter) -> bool:
@@ -168,6 +168,12 @@ def _assemble(
         for places, rows in message:
             place_rows(out, places, rows)
     return out
+
+
+def _place(part: BlockRows, stripe: slice, out: NDArray) -> None:
+    """In this process, each block's thread writes its own rows of the stripe."""
+    for places, rows in _within(part, {0: stripe}).values():
+        place_rows(out, places, rows)
 
 
 def _within(part: BlockRows, stripes: Mapping[int, slice]) -> dict[int, tuple[Ints, NDArray]]:

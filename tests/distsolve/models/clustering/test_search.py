@@ -147,7 +147,9 @@ def test_units_and_row_order_change_nothing(unit, learn):
     points, _ = blobs(300, [(0, 0), (4, 0), (0, 5)])
     order = np.random.default_rng(0).permutation(300)
     plain = ConvexClustering(n_clusters=3, learn_weights=learn).fit_predict(points)
-    moved = ConvexClustering(n_clusters=3, learn_weights=learn).fit_predict((points[order] + 100) * unit)
+    moved = ConvexClustering(n_clusters=3, learn_weights=learn).fit_predict(
+        (points[order] + 100) * unit
+    )
     assert adjusted_rand_score(plain[order], moved) == 1
 
 
