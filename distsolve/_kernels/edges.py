@@ -184,8 +184,8 @@ def relax_dual(
 ) -> None:
     """An over-relaxed step of V = Z + σU, for the 2-norm, whose Z is V times `factors`.
 
-    Set V to V + relaxation × σ (BX − U), and add Bᵀ(Z + σ (BX − U)) to `flow`, with the new Z and U.
-    The arithmetic has the precision of `flow`.
+    Set V to V + relaxation × σ (BX − U). Then add Bᵀ(Z + σ (BX − U)) to `flow`, with the new Z
+    and U. The arithmetic has the precision of `flow`.
     """
     _, width, _, tails, heads, weights, gamma = edges
     b, real, squares = vector(width, flow.dtype), flow.dtype.type, batch((0,))

@@ -8,9 +8,9 @@ A wide one has chunks of 16, and the last is masked. Left to itself, LLVM would 
 a time and leave a row of 50 to its scalar remainder, or gather narrow rows, which is slower still.
 For a narrow vector of `scalars`, k is each column in turn.
 
-Chunks take + − * with each other and with numbers. An array that a chunk indexes must be
-as wide as v. A masked lane is read as 0. To sum over the
-columns, add to a total that starts as ``ZERO``, and end with ``across(total)``.
+Chunks take + − * with each other and with numbers. An array that a chunk indexes must be as wide as
+v, and a masked lane is read as 0. To sum over the columns, add to a total that starts as a zero,
+and end with ``across(total)``.
 """
 
 import operator

@@ -16,7 +16,7 @@ from numba import types
 from numpy.typing import NDArray
 
 from distsolve._kernels.lanes import add_flow, columns, prefetch
-from distsolve._kernels.penalties import Norm, apply, stiffness
+from distsolve._kernels.penalties import Norm, apply, is_round, stiffness
 from distsolve._kernels.vectors import (
     Doubles,
     Singles,
@@ -84,7 +84,11 @@ def _times_diagonal(matrices: NDArray, index: int, b: NDArray, out: NDArray) -> 
 
 
 def _times_factored(matrices: Factored, index: int, b: NDArray, out: NDArray) -> None:
-    apply(matrices.norm, matrices.c[index], matrices.u[index], matrices.q[index], b, out)
+    if is_round(matrices.norm) and matrices.c[index] == 1:  # Fused, so u and q need not be read.
+        for k in columns(b):
+            out[k] = b[k]
+    else:
+        apply(matrices.norm, matrices.c[index], matrices.u[index], matrices.q[index], b, out)
     ridge = np.float32(RIDGE) * matrices.scalars[index]
     for k in columns(b):
         out[k] = matrices.sigma * out[k] + ridge * b[k]

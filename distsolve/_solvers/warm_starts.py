@@ -236,7 +236,7 @@ def _solve_contracted(
     stage: Stage | None = None,
     aim: float = 0.0,
 ) -> bool:
-    """Improve the iterate on the contracted problem, if it has at `most` this share of the edges."""
+    """Improve the iterate on the contracted problem, if that has at `most` this share of edges."""
     contraction = problem.executor.collective(problem.contract)
     if contraction is None or contraction.problem.n_edges > most * problem.n_edges:
         return False

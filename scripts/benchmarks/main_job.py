@@ -5,6 +5,7 @@ python scripts/benchmarks/main_job.py [--only solve command ...]
 
 import os
 from argparse import Namespace
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
@@ -13,10 +14,13 @@ from tempfile import TemporaryDirectory
 import bench
 import numpy as np
 from bench import Report
+from numpy.typing import NDArray
 from scaling import Case, measure
 
 import distsolve
+from distsolve._kernels.edges import relax_dual
 from distsolve._kernels.matrices import product
+from distsolve._kernels.penalties import L2
 from distsolve._kernels.vectors import width_of
 from graphs.partition.ordering import breadth_first_ranks
 from storage.tables.points import write_points
@@ -25,8 +29,8 @@ GAMMA = 50.0
 REPEATS = 5
 # The flags of `distsolve cluster` for this job.
 FLAGS = "--gamma", GAMMA, "--phi", bench.PHI, "--overwrite", "--quiet"
-# Ten times the job's points make the kernel's arrays 0.4 GB, far more than any cache holds.
-STREAM_FACTOR = 10
+# Ten times the job's points, or so many columns, make a kernel's arrays far larger than a cache.
+STREAM_FACTOR, WIDE = 10, 50
 
 
 def solve(report: Report, args: Namespace) -> None:
@@ -114,29 +118,39 @@ def growth(report: Report, args: Namespace) -> None:
 
 
 def bandwidth(report: Report, args: Namespace) -> None:
-    """The Hessian product on one block, against a copy that moves as many bytes. One thread each.
+    """Kernels on one block, against a copy that moves as many bytes. One thread each.
 
-    The kernel is credited with reading each input once and writing its output once.
+    A kernel is credited with reading each input once and writing each output once.
     """
-    n = STREAM_FACTOR * args.n
-    points, _ = bench.shuffled("shells", n)
-    edges = np.asarray(bench.neighbor_graph(points).edges, np.uint32)
-    ranks = breadth_first_ranks(edges[:, 0].copy(), edges[:, 1].copy(), n)
-    ends = np.sort(ranks[edges], axis=1).T
-    tails, heads = ends[:, np.lexsort(ends[::-1])].astype(np.uint32, order="C")
-    identity = np.array([1, 0, 1, 0, 0, 1], np.float32)
-    masses, jacobians = np.tile(identity, (n, 1)), np.tile(identity, (len(edges), 1))
-    x = points.astype(np.float32)
-    arrays = tails, heads, masses, jacobians, x, np.empty_like(x)
+    for d, n in ((3, STREAM_FACTOR * args.n), (WIDE, args.n)):
+        points, _ = bench.shuffled("shells", n)
+        edges = np.asarray(bench.neighbor_graph(points).edges, np.uint32)
+        ranks = breadth_first_ranks(edges[:, 0].copy(), edges[:, 1].copy(), n)
+        ends = np.sort(ranks[edges], axis=1).T
+        tails, heads = ends[:, np.lexsort(ends[::-1])].astype(np.uint32, order="C")
+        m, width, real = len(edges), width_of(d), np.float64 if d == 3 else np.float32
+        x, dual = np.random.default_rng(0).normal(size=(n, d)), np.ones((m, d), real)
+        weights, flow, (sigmas, factors) = np.ones(m), np.zeros((n, d), real), np.ones((2, m), "f")
+        step = partial(relax_dual, (L2(), width, n, tails, heads, weights, 1.0), x, dual, sigmas)
+        arrays = tails, heads, weights, x, sigmas, *[dual, factors, flow] * 2
+        _share(report, f"ADMM's dual step, d = {d}", partial(step, 1.8, factors, flow), arrays)
+        identity = np.array([1, 0, 1, 0, 0, 1] if d == 3 else 1, np.float32)
+        masses, jacobians = (np.full((count, *identity.shape), identity) for count in (n, m))
+        arrays = tails, heads, masses, jacobians, x.astype(np.float32), np.empty((n, d), "f")
+        _share(report, f"matrix product, d = {d}", partial(product, width, *arrays), arrays)
+
+
+def _share(
+    report: Report, name: str, kernel: Callable[[], None], arrays: Sequence[NDArray]
+) -> None:
     moved = sum(array.nbytes for array in arrays)
     source, target = np.ones((2, moved // 16))
-    kernel, copy = (
-        moved / bench.timed(work, 2 * REPEATS)[0] / 1e9
-        for work in (partial(product, width_of(3), *arrays), partial(np.copyto, target, source))
+    own, copy = (
+        moved / bench.timed(work, REPEATS)[0] / 1e9
+        for work in (kernel, partial(np.copyto, target, source))
     )
-    report.check(f"Hessian product over {moved / bench.MB:,.0f} MB, GB/s", kernel)
-    report.check("copy, GB/s read and written", copy)
-    report.check("Hessian product, % of the copy's bandwidth", 100 * kernel / copy)
+    report.check(f"{name}, over {moved / bench.MB:,.0f} MB, GB/s", own)
+    report.check(f"{name}, % of a copy's {copy:.1f} GB/s", 100 * own / copy)
 
 
 PARTS = {

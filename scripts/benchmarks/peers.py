@@ -1,22 +1,28 @@
 """Solvers side by side on the same graph: time, objective, and a plot of error against time.
 
 python scripts/benchmarks/peers.py --plot peers.png [--only shells-5 ...]
-    [--birch1 FILE] [--statlog FILE]
+    [--birch1 FILE] [--statlog FILE] [--real FOLDER] [--cut-pursuit PYTHON]
 
-CCMM (ccmmpy) and Clarabel (cvxpy) take part if they can be imported. Their times are those that
-they report for their compiled solvers, and ours is that of the whole call, after compilation.
+FOLDER holds the real sets as .npz files, which `bench.real_set` reads. CCMM (ccmmpy) and Clarabel
+(cvxpy) take part if they can be imported, and cut pursuit if PYTHON can import it. Their times are
+those of their compiled solvers, and ours is that of the whole call, after compilation.
 "Error" is the objective's relative excess over our certified lower bound, so it is at least our
 gap. For a path, the objective is the last step's, and the error and gap are the worst step's.
 """
 
+import json
 import os
+import subprocess
+import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import bench
@@ -28,39 +34,52 @@ from threadpoolctl import threadpool_limits
 import distsolve
 from distsolve import Graph
 
-OURS, ONE_CORE, LOOSENED = "SSNAL", "SSNAL, one core", "SSNAL, loosened to CCMM's objective"
-SOLVERS = "one-core", "ccmm", "clarabel", "admm", "ama"
-# The median of this many runs is taken for SSNAL at one γ. Everything slower runs once.
+OURS, ONE_CORE, LOOSENED = "distsolve", "distsolve, one core", "distsolve, to {}'s objective"
+SOLVERS = "one-core", "ccmm", "cut-pursuit", "clarabel", "admm", "ama"
+# The median of this many runs is taken for our default method. Everything slower runs once.
 REPEATS = 3
 # Steps x edges x columns that each first-order method gets: some ten to twenty seconds of work.
 WORK_CAPS = {"admm": 5e8, "ama": 5e9}
 LOOSENED_SPEEDUP = 5
+# Cut pursuit tries for our objective with these settings, for this many times as long as we took.
+TIGHTER, TIGHTER_PATIENCE = {"cp_dif_tol": 1e-7, "cp_it_max": 40}, 5.0
 QUICK_POINTS, QUICK_STEPS, QUICK_MAX_ITER = 1000, 3, 50
 
 
 @dataclass(frozen=True)
 class Work:
-    """A generator's name and size, or a data file's flag, with the γ and the targets."""
+    """A generator's name and size, or a data file's flag or name, with the γ and the targets."""
 
     data: str
     n: int | None
     gammas: Sequence[float]
-    speedups: dict[str, int] = field(default_factory=dict)
+    speedups: dict[str, float] = field(default_factory=dict)
     passes: int | None = None
+
+    @property
+    def flag(self) -> str:
+        return "real" if self.data.endswith(".npz") else self.data
 
 
 WORKS = {
     "shells-50": Work("shells", 200_000, [50.0], {"CCMM": 20}, 300),
-    "shells-5": Work("shells", 200_000, [5.0], {"CCMM": 2}, 3500),
+    "shells-5": Work("shells", 200_000, [5.0], {"CCMM": 10}, 3500),
     "shells-0.5": Work("shells", 200_000, [0.5], {"CCMM": 4}, 1200),
     "shells-20k": Work("shells", 20_000, [5.0], {"Clarabel": 20}),
     "moons": Work("half_moons", 20_000, [5.0]),
     "statlog": Work("statlog", None, [1.0]),
     "unbalance": Work("unbalance", None, [1.0]),
-    "moons-path": Work("half_moons", 20_000, np.geomspace(0.01, 100, 20).tolist()),
-    "statlog-path": Work("statlog", None, np.geomspace(0.01, 100, 20).tolist()),
+    "moons-path": Work("half_moons", 20_000, np.geomspace(0.01, 100, 20).tolist(), {"CCMM": 1}),
+    "statlog-path": Work("statlog", None, np.geomspace(0.01, 100, 20).tolist(), {"CCMM": 1}),
     "birch1-path": Work("birch1", None, np.geomspace(1e-4, 100, 20).tolist(), {"CCMM": 2}),
     "shells-path": Work("shells", 200_000, np.geomspace(0.05, 50, 19).tolist(), {"CCMM": 2}),
+    "mnist": Work("mnist_pca50.npz", None, [15.59], {"CCMM": 10}),
+    "mnist-fused": Work("mnist_pca50.npz", None, [103.9]),
+    "pendigits": Work("pendigits.npz", None, [286.5], {"CCMM": 2.5}),
+    "facebook": Work("musae_facebook.npz", None, [0.2035], {"CCMM": 4}),
+    "github": Work("github_graph.npz", None, [0.06561]),
+    "lidar": Work("lidar_city.npz", None, [40.32], {"CCMM": 2}),
+    "photo": Work("photo.npz", None, [1.187], {"CCMM": 4}),
 }
 
 
@@ -95,7 +114,7 @@ def ours(problem: Problem, repeats: int = 1, tol: float = bench.TOL, **options: 
         results = [result]
     else:
         sweep = partial(distsolve.solve_path, points, graph, gammas, keep_duals=True, **options)
-        seconds, path = bench.timed(sweep)
+        seconds, path = bench.timed(sweep, repeats if len(graph.edges) < 2e5 else 1)
         results = list(path)
     gaps = np.array([bench.verified_gap(points, result) for result in results])
     lines = [line for line in results[-1].history if line.stage != "contracted"]
@@ -115,7 +134,7 @@ def loosened(problem: Problem, goal: float) -> Answer:
         if result.objective <= goal:
             break
         tol = min(tol, result.gap) / 2
-    return ours(problem, REPEATS, max(tol, bench.TOL))
+    return ours(problem, 1, max(tol, bench.TOL))
 
 
 def ccmm(problem: Problem) -> Answer:
@@ -131,6 +150,23 @@ def ccmm(problem: Problem) -> Answer:
     model.convex_clusterpath(np.array(problem.gammas))
     objectives = problem.objectives(np.split(model.coordinates, len(problem.gammas)))
     return Answer(model.elapsed_time, objectives, int(model.info["clusters"].iloc[-1]))
+
+
+def cut_pursuit(
+    problem: Problem, python: str, limit: float | None = None, **settings: Any
+) -> Answer:
+    graph, script = problem.graph, Path(__file__).with_name("cut_pursuit.py")
+    radii = problem.gammas[0] * np.asarray(graph.weights)
+    with TemporaryDirectory() as folder:
+        for name, array in {"points": problem.points, "edges": graph.edges, "radii": radii}.items():
+            np.save(Path(folder, name), array)
+        command = [python, str(script), folder, json.dumps(settings)]
+        try:
+            seconds = float(subprocess.check_output(command, timeout=limit))
+        except subprocess.TimeoutExpired as error:
+            return Answer(error.timeout, np.full(1, np.nan), note="stopped unfinished")
+        centroids = np.load(Path(folder, "centroids.npy"))
+    return Answer(seconds, problem.objectives([centroids]), len(np.unique(centroids, axis=0)))
 
 
 def clarabel(problem: Problem) -> Answer:
@@ -157,18 +193,23 @@ def one_core() -> Iterator[None]:
 
 
 def answers(
-    problem: Problem, work: Work, solvers: Sequence[str], quick: bool
+    problem: Problem, work: Work, solvers: Sequence[str], quick: bool, python: str | None
 ) -> Iterator[tuple[str, Answer]]:
     single = len(problem.gammas) == 1
     bench.warm_up(problem.points)
-    yield OURS, ours(problem, REPEATS)
+    yield OURS, (best := ours(problem, REPEATS))
     if "one-core" in solvers:
         with one_core():
             yield ONE_CORE, ours(problem, REPEATS)
     if "ccmm" in solvers and find_spec("ccmmpy"):
         yield "CCMM", (peer := ccmm(problem))
         if single:
-            yield LOOSENED, loosened(problem, peer.objectives[0])
+            yield LOOSENED.format("CCMM"), loosened(problem, peer.objectives[0])
+    if "cut-pursuit" in solvers and python and work.flag == "real":
+        yield "Cut pursuit", (peer := cut_pursuit(problem, python))
+        yield LOOSENED.format("cut pursuit"), loosened(problem, peer.objectives[0])
+        limit = TIGHTER_PATIENCE * max(best.seconds, 1)
+        yield "Cut pursuit, tighter", cut_pursuit(problem, python, limit, **TIGHTER)
     if "clarabel" in solvers and "Clarabel" in work.speedups and find_spec("cvxpy"):
         yield "Clarabel", clarabel(problem)
     for method, cap in WORK_CAPS.items():
@@ -196,8 +237,8 @@ def targets(name: str, found: dict[str, Answer], one_pass: float) -> Iterator[tu
     for peer in work.speedups.keys() & found.keys():
         speedup = found[peer].seconds / best.seconds
         yield f"{name}: times faster than {peer}", speedup, "≥", work.speedups[peer]
-    if work.passes and LOOSENED in found:
-        speedup = found["CCMM"].seconds / found[LOOSENED].seconds
+    if work.passes and "CCMM" in found:
+        speedup = found["CCMM"].seconds / found[LOOSENED.format("CCMM")].seconds
         yield f"{name}: times faster to CCMM's objective", speedup, "≥", LOOSENED_SPEEDUP
 
 
@@ -206,7 +247,7 @@ def plot(works: dict[str, dict[str, Answer]], path: Path) -> None:
     columns = min(len(works), 4)
     rows = -(-len(works) // columns)
     figure = Figure(figsize=(max(4.2 * columns, 7), 3.6 * rows + 0.4), layout="constrained")
-    drawn = OURS, ONE_CORE, "ADMM", "AMA", "CCMM", "Clarabel"
+    drawn = OURS, ONE_CORE, "ADMM", "AMA", "CCMM", "Clarabel", "Cut pursuit"
     legend = {}
     for place, (name, found) in enumerate(works.items(), 1):
         axes = figure.add_subplot(rows, columns, place, xscale="log", yscale="log")
@@ -233,40 +274,50 @@ def unit_columns(path: Path) -> NDArray:
     return (points - points.min(axis=0)) / np.where(spans > 0, spans, 1)
 
 
+def points_and_graph(work: Work, args: Namespace) -> tuple[NDArray, Graph]:
+    if work.flag == "real":
+        return bench.real_set(args.real / work.data)
+    if work.n:
+        points = bench.shuffled(work.data, QUICK_POINTS if args.quick else work.n)[0]
+    else:
+        points = unit_columns(getattr(args, work.data))[: QUICK_POINTS if args.quick else None]
+    return points, bench.neighbor_graph(points)
+
+
 def main() -> None:
     parser = bench.argument_parser(__doc__)
     add = parser.add_argument
     add("--only", nargs="+", choices=WORKS, help="the rows to run (default: all that have data)")
-    add(
-        "--solvers", nargs="*", choices=SOLVERS, default=SOLVERS, help="beside SSNAL (default: all)"
-    )
+    add("--solvers", nargs="*", choices=SOLVERS, default=SOLVERS, help="beside ours (default: all)")
     add("--plot", type=Path, metavar="PNG", help="draw error against time")
     for data in ("birch1", "statlog", "unbalance"):
         add(f"--{data}", type=Path, metavar="FILE", help="that data set, as text or gzipped text")
+    add("--real", type=Path, metavar="FOLDER", help="the real sets")
+    own = sys.executable if find_spec("pycut_pursuit") else None
+    add("--cut-pursuit", metavar="PYTHON", default=own, help="one that has pycut-pursuit")
     args = parser.parse_args()
-    available = [name for name, work in WORKS.items() if work.n or getattr(args, work.data)]
+    available = [name for name, work in WORKS.items() if work.n or getattr(args, work.flag)]
     for name in set(args.only or ()) - set(available):
-        parser.error(f"{name} needs --{WORKS[name].data} FILE")
+        parser.error(f"{name} needs --{WORKS[name].flag}")
     warnings.simplefilter("ignore", distsolve.ConvergenceWarning)  # The table says so.
 
     report, singles = bench.Report(args.json, args.quick), {}
     checks: list[tuple[Any, ...]] = []
     for name in args.only or available:
         work = WORKS[name]
-        if work.n:
-            points = bench.shuffled(work.data, QUICK_POINTS if args.quick else work.n)[0]
-        else:
-            points = unit_columns(getattr(args, work.data))[: QUICK_POINTS if args.quick else None]
-        gammas = work.gammas[: QUICK_STEPS if args.quick else None]
-        problem, found = Problem(points, bench.neighbor_graph(points), gammas), {}
-        one_pass = bench.pass_seconds(points, problem.graph)
-        for solver, answer in answers(problem, work, args.solvers, args.quick):
+        points, graph = points_and_graph(work, args)
+        problem, found = (
+            Problem(points, graph, work.gammas[: QUICK_STEPS if args.quick else None]),
+            {},
+        )
+        one_pass = bench.pass_seconds(points, graph) if work.passes else np.nan
+        for solver, answer in answers(problem, work, args.solvers, args.quick, args.cut_pursuit):
             found[solver] = answer
             row = {
                 "work": name,
                 "solver": solver,
                 "seconds": answer.seconds,
-                "over SSNAL's": answer.seconds / found[OURS].seconds,
+                "over ours": answer.seconds / found[OURS].seconds,
                 "objective": f"{answer.objectives[-1]:.10g}",
                 "error": float(errors(answer, found[OURS]).max()),
                 "verified gap": max(answer.gaps.tolist(), default=None),
@@ -275,7 +326,7 @@ def main() -> None:
             }
             report.add("Solvers", row)
         checks += targets(name, found, one_pass)
-        if args.plot and len(gammas) == 1:
+        if args.plot and len(problem.gammas) == 1:
             singles[name] = found
             plot(singles, args.plot)
     for check in checks:

@@ -54,11 +54,15 @@ def test_main_job(run):
 
 def test_peers(run, tmp_path):
     np.savetxt(tmp_path / "u.gz", 1e5 * unbalanced_gaussians(300)[0])
-    flags = "--only shells-20k shells-path unbalance --unbalance u.gz --plot p.png"
+    np.savez(tmp_path / "pendigits.npz", points=1e3 * half_moons(300)[0])
+    flags = (
+        "--only shells-20k shells-path unbalance pendigits --unbalance u.gz --real . --plot p.png"
+    )
     rows = {(row["work"], row["solver"]): row for row in run("peers.py", flags)["Solvers"]}
     assert 0 <= rows["shells-20k", "Clarabel"]["error"] < 1e-5
     assert "missed the tolerance" in rows["shells-20k", "AMA"]["note"]
-    assert ("unbalance", "SSNAL, one core") in rows
+    assert ("unbalance", "distsolve, one core") in rows
+    assert rows["pendigits", "distsolve"]["clusters"] < 300
     assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
 
 
