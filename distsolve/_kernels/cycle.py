@@ -8,6 +8,7 @@ Whoever builds the records must keep the arrays alive.
 from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
+import numba
 import numpy as np
 from numba import types
 from numba.core import cgutils
@@ -17,7 +18,7 @@ from numpy.typing import DTypeLike, NDArray
 from distsolve._kernels import cg, matrices, rows
 from distsolve._kernels.barrier import Barrier, arrive
 from distsolve._kernels.cg import RHS, SOLUTION, WORK, X
-from distsolve._kernels.vectors import Doubles, Singles, Width, by_type, inline, loop
+from distsolve._kernels.vectors import Doubles, Singles, Width, by_type, loop
 from graphs.partition.subgraph import Labels, Nodes
 
 Record = NDArray[np.int64]
@@ -163,7 +164,8 @@ def _gather(width: Width, values: Singles, address: int, out: Singles) -> None:
     rows.gather_add(width, values, _view(address, len(out), np.int32), out)
 
 
-@inline
+# Compiled as part of `run` alone, since it would take as long again by itself.
+@numba.njit(inline="always")
 def _apply(width: Width, hierarchy: Hierarchy, kind: int, level: int, record: Record) -> None:
     records, _, places, counts, sums, form = hierarchy
     n, m, d = record[N_NODES], record[N_EDGES], record[COLUMNS]

@@ -5,6 +5,8 @@ projected on each edge's ball. Rows of x from n on are ghosts. Sums count a cut 
 since two blocks hold it. What a kernel adds to a ghost's row of `flow` is never read.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -120,7 +122,7 @@ def update_dual(
     """
     norm, width, n, tails, heads, weights, gamma = edges
     v, p = vector(width, np.float64), vector(width, np.float64)
-    factors, overshoot, last = batch((0,)), 0.0, len(tails) - 1
+    factors, overshoot = batch((0,)), 0.0
     inside, least = (1 - SINGLE_ROUNDING, SINGLE_TINY) if z.itemsize < 8 else (1.0, 0.0)
     for first in range(0, len(tails), factors.shape[1]):
         count, start = min(factors.shape[1], len(tails) - first), np.uint32(first)
@@ -128,7 +130,7 @@ def update_dual(
         if is_round(norm):
             for lane in range(count):
                 e = np.uint32(start + lane)
-                prefetch(v, x, heads[np.uint32(min(e + AHEAD, last))])
+                prefetch(v, x, _soon(heads, e))
                 prefetch(v, flow, heads[e])
                 length = sigmas[e] if len(sigmas) else sigma
                 _trial(v, x, z, lead, length, e, tails[e], heads[e])
@@ -165,8 +167,13 @@ def update_dual(
 
 
 @inline
+def _soon(heads: Nodes, e: Any) -> int:
+    return heads[np.uint32(min(e + AHEAD, len(heads) - 1))]
+
+
+@inline
 def _trial(
-    v: NDArray, x: Doubles, z: NDArray, lead: Doubles | None, sigma: float, e: int, i: int, j: int
+    v: NDArray, x: Doubles, z: NDArray, lead: Doubles | None, sigma: float, e: Any, i: int, j: int
 ) -> None:
     for k in columns(v):
         v[k] = (z[e, k] if lead is None else lead[e, k]) + sigma * (x[i, k] - x[j, k])
@@ -189,12 +196,11 @@ def relax_dual(
     """
     _, width, _, tails, heads, weights, gamma = edges
     b, real, squares = vector(width, flow.dtype), flow.dtype.type, batch((0,))
-    last = len(tails) - 1
     for first in range(0, len(tails), squares.shape[1]):
         count, start = min(squares.shape[1], len(tails) - first), np.uint32(first)
         for lane in range(count):
             e = np.uint32(start + lane)
-            prefetch(b, x, heads[np.uint32(min(e + AHEAD, last))])
+            prefetch(b, x, _soon(heads, e))
             prefetch(b, flow, heads[e])
             i, j, lost = tails[e], heads[e], real(relaxation * (1 - factors[e]))
             for k in columns(b):
@@ -235,7 +241,7 @@ def adapt_penalties(
         count, start = min(jumps.shape[1], len(tails) - first), np.uint32(first)
         for lane in range(count):
             e = np.uint32(start + lane)
-            prefetch(v, x, heads[np.uint32(min(e + AHEAD, len(tails) - 1))])
+            prefetch(v, x, _soon(heads, e))
             for k in columns(v):
                 v[k] = x[tails[e], k] - x[heads[e], k]
             jumps[0, lane] = dot(v, v)
@@ -257,7 +263,7 @@ def measure(edges: Edges, x: Doubles, z: Doubles, flow: Doubles) -> tuple[float,
     jump, dual = vector(width, np.float64), vector(width, np.float64)
     penalty = excess = 0.0
     for e in range(len(tails)):
-        i, j, soon = tails[e], heads[e], heads[min(e + AHEAD, len(tails) - 1)]
+        i, j, soon = tails[e], heads[e], _soon(heads, e)
         prefetch(jump, x, soon)
         prefetch(jump, flow, soon)
         for k in columns(jump):

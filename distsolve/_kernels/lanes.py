@@ -22,12 +22,12 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.imputils import RefType, iternext_impl
+from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import (
     intrinsic,
     lower_builtin,
     lower_cast,
     models,
-    overload,
     register_model,
     type_callable,
 )
@@ -35,7 +35,6 @@ from numpy.typing import NDArray
 
 from distsolve._kernels.vectors import (
     CHUNK,
-    INLINE_OPTIONS,
     FixedVector,
     PaddedVector,
     inline,
@@ -179,7 +178,7 @@ def _call(builder: Any, name: str, returns: Any, *args: Any, **options: Any) -> 
 
 def _chunk_in(array: Any, index: Any) -> _Chunk | None:
     if isinstance(index, types.BaseTuple) and len(index) == 2:
-        index = index[0 if isinstance(array, PaddedVector) else 1]
+        index = tuple(index)[0 if isinstance(array, PaddedVector) else 1]
     found = isinstance(index, _Chunk) and isinstance(array, types.Array) and array.layout == "C"
     return index if found else None
 
@@ -250,32 +249,34 @@ class _Place:
                 _call(builder, f"llvm.masked.store.{self._suffix}", ir.VoidType(), *args)
 
 
-@intrinsic
-def _read(typing_context: Any, array: Any, index: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _Place(context, builder, signature.args, args).read()
-
-    return _lanes_at(array, index)(array, index), build
+def _read(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return _Place(context, builder, signature.args, args).read()
 
 
-@intrinsic
-def _write(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        lanes = _convert(context, builder, value, _lanes_at(array, index), args[2])
-        _Place(context, builder, signature.args, args).write(lanes)
-
-    return types.none(array, index, value), build
+def _write(context: Any, builder: Any, signature: Any, args: Any) -> None:
+    kinds = signature.args
+    lanes = _convert(context, builder, kinds[2], _lanes_at(*kinds[:2]), args[2])
+    _Place(context, builder, kinds, args).write(lanes)
 
 
-@overload(operator.getitem, jit_options=INLINE_OPTIONS, strict=False)
-def _getitem(array: Any, index: Any) -> Any:
-    return (lambda array, index: _read(array, index)) if _chunk_in(array, index) else None
+def _define_indexing(function: Any, lower: Any) -> None:
+    """As `overload` would, but without compiling a function for each type of array."""
+
+    class Template(AbstractTemplate):
+        def generic(self, args: Any, keywords: Any) -> Any:
+            if not _chunk_in(*args[:2]):
+                return None
+            return (_lanes_at(*args) if len(args) == 2 else types.none)(*args)
+
+        def get_impl_key(self, signature: Any) -> Any:
+            return lower
+
+    infer_global(function)(Template)
+    lower_builtin(lower, types.VarArg(types.Any))(lower)
 
 
-@overload(operator.setitem, jit_options=INLINE_OPTIONS, strict=False)
-def _setitem(array: Any, index: Any, value: Any) -> Any:
-    found = _chunk_in(array, index)
-    return (lambda array, index, value: _write(array, index, value)) if found else None
+_define_indexing(operator.getitem, _read)
+_define_indexing(operator.setitem, _write)
 
 
 @intrinsic

@@ -10,6 +10,8 @@ from distsolve._parallel.subdomain import Subdomain
 from distsolve._solvers.losses import Loss, SquaredDistance
 from graphs.partition.subgraph import Subgraph
 
+# As a share of the radius.
+WELL_INSIDE = 0.8
 _ONE_FOR_ALL = np.empty(0, np.float32)
 
 
@@ -61,11 +63,12 @@ class Block:
     def set_gamma(self, gamma: float) -> None:
         """Change γ, and scale the dual with its balls, which keeps unfused edges on theirs.
 
-        As γ grows, a fused edge keeps its dual: the points of its cluster decide most of that.
+        As γ grows, a dual well inside its ball stays: the points of its cluster decide most of it.
         """
         if self.gamma and gamma != self.gamma:
-            ratio = gamma / self.gamma
-            rows.scale(self.width, np.where(self.fused, min(ratio, 1.0), ratio), self.z)
+            ratio, slack = gamma / self.gamma, np.empty(self.graph.n_edges, bool)
+            edges.find_slack(self.edges, self.z, WELL_INSIDE, slack)
+            rows.scale(self.width, np.where(slack, min(ratio, 1.0), ratio), self.z)
         self.gamma = gamma
 
     def set_precision(self, dtype: DTypeLike) -> None:

@@ -52,7 +52,7 @@ WIDE_PATIENCE, NARROW_PATIENCE, THIN_PATIENCE, POLYHEDRAL_PATIENCE = 300, 120, 3
 # A thin graph has fewer edges than this for each node.
 THIN = 3.5
 # On fewer narrow edges than these, a step's cost is mostly fixed, and Newton takes the fewest.
-LEAST_LED_EDGES = 10_000
+LEAST_LED_EDGES, LEAST_THIN_LED_EDGES = 30_000, 5000
 # A contracted problem pays if it has at most this share of the edges.
 WORTH_CONTRACTING = 0.75
 # A cold solve contracts at this gap, when most edges are firmly fused or open, if its last steps
@@ -163,7 +163,9 @@ def _admm_leads(problem: Problem) -> bool:
     if problem.wide:
         return problem.curvature.isotropic
     plain = problem.newton_is_isotropic and isinstance(problem.norm, L2)
-    return plain and problem.n_edges >= LEAST_LED_EDGES
+    return plain and problem.n_edges >= (
+        LEAST_THIN_LED_EDGES if _is_thin(problem) else LEAST_LED_EDGES
+    )
 
 
 def _is_thin(problem: Problem) -> bool:

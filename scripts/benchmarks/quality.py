@@ -28,7 +28,9 @@ import distsolve
 from distsolve import ConvexClustering, Graph
 
 OURS = "distsolve"
-BISECTIONS, RESOLUTIONS = 10, (1e-3, 30.0)
+BISECTIONS, RESOLUTIONS = 10, (1e-3, 3.0)
+# Slivers are under this share of the mean size of a class.
+SLIVER = 0.125
 # The classes asked of a set that has no labels.
 UNLABELLED_COUNT = 10
 # Mid-path, there are about this many points for each cluster.
@@ -42,8 +44,11 @@ def ours(points: NDArray, k: int | None, graph: Graph | None = None, **settings:
     return model.labels_
 
 
-def leiden(graph: Graph, k: int) -> NDArray:
-    """On the unweighted graph, with the resolution whose number of communities is nearest."""
+def leiden(graph: Graph, k: int, least_share: float = 0.0) -> NDArray:
+    """On the unweighted graph, with the resolution whose number of communities is nearest.
+
+    Only those count that have this share of the mean size of a class.
+    """
     import igraph
 
     random.seed(0)
@@ -51,11 +56,13 @@ def leiden(graph: Graph, k: int) -> NDArray:
     found = []
     for _ in range(BISECTIONS):
         resolution = (low * high) ** 0.5
-        found.append(links.community_leiden("modularity", resolution=resolution))
-        if len(found[-1]) == k:
+        labels = np.array(links.community_leiden("modularity", resolution=resolution).membership)
+        count = (np.bincount(labels) >= least_share * len(labels) / k).sum()
+        found.append((abs(count - k), labels))
+        if count == k:
             break
-        low, high = (resolution, high) if len(found[-1]) < k else (low, resolution)
-    return np.array(min(found, key=lambda communities: abs(len(communities) - k)).membership)
+        low, high = (resolution, high) if count < k else (low, resolution)
+    return min(found, key=lambda pair: pair[0])[1]
 
 
 def spectral(graph: Graph, k: int) -> NDArray:
@@ -85,7 +92,7 @@ def scores(truth: NDArray, methods: dict[str, Callable[[], NDArray]]) -> dict[st
         return {
             name: float(adjusted_rand_score(truth[truth >= 0], method()[truth >= 0]))
             for name, method in methods.items()
-            if name not in absent
+            if name.split(",")[0] not in absent
         }
 
 
@@ -116,6 +123,7 @@ def real_sets(report: bench.Report, files: Sequence[Path]) -> None:
             }
             methods |= {"Genie": partial(genie, points, k), "spectral": partial(spectral, graph, k)}
         methods |= {"k-means": partial(k_means, points, k), "Leiden": partial(leiden, graph, k)}
+        methods["Leiden, no slivers"] = partial(leiden, graph, k, SLIVER)
         found = scores(truth, methods)
         report.add("Own edges" if given else "Real sets", {"set": path.stem, "classes": k, **found})
         rows += [] if given else [found]

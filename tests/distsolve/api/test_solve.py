@@ -47,7 +47,7 @@ def test_matches_cvxpy(norm, method, d, optimum, verify):
 
 @pytest.mark.parametrize("norm", NORMS)
 def test_newton_finishes_wide_data(norm, verify, monkeypatch):
-    monkeypatch.setattr("distsolve._solvers.warm_starts.PATIENCE", 1)
+    monkeypatch.setattr("distsolve._solvers.warm_starts.WIDE_PATIENCE", 1)
     monkeypatch.setattr("distsolve._solvers.warm_starts.POLYHEDRAL_PATIENCE", 1)
     points, graph = cloud(d=9)
     result = solve(points, graph, 1.0, norm=norm, tol=1e-11, n_blocks=2)
@@ -77,12 +77,16 @@ def test_finds_the_shells(verify):
     np.testing.assert_array_equal(result.labels, truth)
 
 
-def test_mid_path_takes_few_steps(verify):
+@pytest.mark.parametrize("admm_leads", [False, True])
+def test_mid_path_takes_few_steps(admm_leads, verify, monkeypatch):
+    if not admm_leads:
+        monkeypatch.setattr("distsolve._solvers.warm_starts.LEAST_LED_EDGES", np.inf)
     points, _ = shells(20_000)
     result = solve(points, knn_graph(points, phi=0.5), 5, n_blocks=4)
     verify(points, result)
     assert result.objective == pytest.approx(15818.3552, rel=1e-6)
-    assert sum(line.steps for line in result.history) < 80
+    full = [line for line in result.history if line.stage != "contracted"]
+    assert sum(line.steps for line in full) < (120 if admm_leads else 80)
     assert sum(line.cg_steps for line in result.history) < 250
 
 

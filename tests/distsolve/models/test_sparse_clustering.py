@@ -61,7 +61,7 @@ def test_it_matches_cvxpy(gamma, d, penalty, sparsity):
 @pytest.mark.parametrize("newton", [False, True])
 def test_weights_on_workers_by_either_method(penalty, shape, newton, client, monkeypatch):
     if newton:
-        monkeypatch.setattr(methods, "_admm_while_it_pays", lambda *_: 3.0)
+        monkeypatch.setattr(methods, "_admm_first", lambda *_: 3.0)
     points, graph = data()
     weights = np.random.default_rng(1).choice([0, 0.5, 1, 2], shape)
     model = SparseConvexClustering(0.7, 2 if penalty == "group" else 0.1, penalty, client=client)

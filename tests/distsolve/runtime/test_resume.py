@@ -216,7 +216,7 @@ def run(folder, flags, *sabotage):
         (("storage.stores.results", "write_array", 17, 9), "--checkpoint-every 0", -9),
         # With the result's arrays written, but not its metadata.
         (("distsolve._results.stores", "_attributes", 1, 9), "--checkpoint-every 0", -9),
-        (("distsolve._solvers.lagrangian", "solve_system", 6, 15), "", 143),
+        (("distsolve._solvers.lagrangian", "solve_system", 6, 15), "--checkpoint-every 999", 143),
     ],
     ids=["killed in a checkpoint", "killed writing the result", "terminated"],
 )
@@ -229,7 +229,7 @@ def test_a_stopped_command_resumes(sabotage, flags, status, problem, out, verify
     resumed = run(out.parent, "--resume --labels labels.csv")
     assert json.loads(resumed.stdout)["converged"]
     assert "admm" not in resumed.stderr
-    assert ("reading the graph" in resumed.stderr) == bool(flags)
+    assert ("reading the graph" in resumed.stderr) == flags.endswith(" 0")
     verify(problem[0], open_result(out))
     assert sorted(os.listdir(out.parent)) == ["labels.csv", "p.zarr", "r.zarr"]
 

@@ -65,7 +65,7 @@ def test_a_cold_solve_goes_through_its_contracted_problem(n_blocks, verify):
 
 @pytest.mark.parametrize("gamma", [3, 100])
 def test_newton_takes_over_for_a_tight_gap_or_settled_clusters(gamma, verify):
-    points = shells(4000)[0]
+    points = shells(6000)[0]
     result = distsolve.solve(points, distsolve.knn_graph(points, phi=0.5), gamma, tol=1e-10)
     verify(points, result)
     assert (result.history[0].stage, result.history[-1].stage) == ("admm", "ssnal")
