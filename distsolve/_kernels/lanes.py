@@ -178,7 +178,7 @@ def _call(builder: Any, name: str, returns: Any, *args: Any, **options: Any) -> 
 
 def _chunk_in(array: Any, index: Any) -> _Chunk | None:
     if isinstance(index, types.BaseTuple) and len(index) == 2:
-        index = tuple(index)[0 if isinstance(array, PaddedVector) else 1]
+        index = cast(Any, index)[0 if isinstance(array, PaddedVector) else 1]
     found = isinstance(index, _Chunk) and isinstance(array, types.Array) and array.layout == "C"
     return index if found else None
 

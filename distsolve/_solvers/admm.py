@@ -42,6 +42,8 @@ CHECK_EVERY, FIRST_CHECK = 8, 5
 # ADMM converges once its penalties stop changing, so from this many checks on they change only
 # when the number of checks has doubled.
 FREE_CHECKS = 64
+# Once the first σ_e are set, they change so little that aggregates serve this many checks.
+REUSE = 4
 # σ halves when the dual residual is this many times the primal one.
 IMBALANCE = 10.0
 # An unfused edge has curvature r / ‖jump‖ across its jump and none along it, and this share of that
@@ -82,9 +84,15 @@ class AdmmSteps:
         # The cycle knows only the diagonal of a wide Hessian.
         self._forcing = FORCING if problem.wide and not isotropic else ONE_CYCLE
 
-    def set_penalty(self, sigma: float, adapted: bool = False) -> None:
-        """Give each edge this σ or, if `adapted`, one to suit its jump and its dual."""
+    def set_penalty(self, sigma: float, adapted: bool = False, reuse: bool = False) -> None:
+        """Give each edge this σ or, if `adapted`, one to suit its jump and its dual.
+
+        The multigrid may `reuse` its aggregates.
+        """
         self._parts.queue(_System.set_penalty, sigma, adapted)
+        if reuse:
+            self._problem.executor.collective(Multigrid.refresh, self._multigrid)
+            return
         problem, self._multigrid = self._problem, None  # The last levels go before the next come.
         arguments = self.level, problem.n_nodes, problem.n_edges, self._bare
         self._multigrid = problem.executor.replicate(_multigrid, *arguments)
@@ -130,8 +138,8 @@ class Admm:
     def __init__(self, problem: Problem, sigma: float, warm: bool = False) -> None:
         self._problem, self._smooth = problem, isinstance(problem.norm, L2)
         self._steps = AdmmSteps(problem, bare=problem.curvature.isotropic)
-        self._set_penalty(sigma, warm)
         self.gaps: list[float] = []
+        self._set_penalty(sigma, warm)
 
     def iterate(self, steps: int, pause: Pause) -> int:
         """Take steps, end with the dual inside its balls, and count the multigrid cycles."""
@@ -179,7 +187,8 @@ class Admm:
 
     def _set_penalty(self, sigma: float, adapted: bool) -> None:
         self.sigma, self._adapted = min(sigma, GREATEST_SIGMA), adapted and self._smooth
-        self._steps.set_penalty(self.sigma, self._adapted)
+        reuse = self._smooth and len(self.gaps) > 1 and len(self.gaps) % REUSE > 0
+        self._steps.set_penalty(self.sigma, self._adapted, reuse)
 
     def _choose_precision(self, monitor: Monitor) -> None:
         problem = self._problem
