@@ -58,6 +58,8 @@ WORTH_CONTRACTING = 0.75
 # A cold solve contracts at this gap, when most edges are firmly fused or open, if its last steps
 # gained less than this factor and the share of the edges left is under this.
 RIPE_GAP, RIPE_GAIN, RIPE_SHARE = 3e-4, 5.0, 0.35
+# Among several blocks, each needs this many edges, or the contracted steps would be all overhead.
+RIPE_EDGES = 500_000
 # It solves that to this share of the tolerance, and returns with this multiple of its σ.
 RIPE_SLACK, RIPE_GROWTH = 0.5, 8.0
 # The contracted answer is only a start, so its gap may be this many times the tolerance.
@@ -183,7 +185,8 @@ def _patience(problem: Problem) -> float:
 def _admm_first(problem: Problem, sigma: float, warm: bool, monitor: Monitor) -> float:
     """Returns the multiple of the natural σ at which SSNAL should take over."""
     admm, newtonian = Admm(problem, sigma, warm), not (problem.wide or _is_thin(problem))
-    may_contract = newtonian and not warm
+    count = problem.executor.count
+    may_contract = newtonian and not warm and (count <= 2 or problem.n_edges >= RIPE_EDGES * count)
 
     def settled() -> bool:
         """Only the flow inside the clusters is left to find."""

@@ -54,7 +54,7 @@ def test_a_path_in_float32_is_certified_at_every_step(verify):
         verify(WIDE, step)
 
 
-@pytest.mark.parametrize("n_blocks", [1, 3])
+@pytest.mark.parametrize("n_blocks", [1, 2])
 def test_a_cold_solve_goes_through_its_contracted_problem(n_blocks, verify):
     points = shells(12_000)[0]
     result = distsolve.solve(points, distsolve.knn_graph(points, phi=0.5), 4, n_blocks=n_blocks)
