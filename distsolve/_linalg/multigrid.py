@@ -31,12 +31,15 @@ BLOCK_EDGES = 2000
 # With fewer edges than these, of up to so many columns, a rank spends more on messages than on
 # arithmetic. Ranks then merge, at least this many into one.
 LEAST_RANK_EDGES, NARROW, LEAST_MERGED = 20_000, 25, 4
+# The same two for a rough cycle, which also visits no level of over two blocks twice.
+ROUGH_TWICE_IF_CHEAPER_BY, ROUGH_LEAST_RANK_EDGES = 8.0, 70_000
 
 
 class Multigrid:
     """The levels below a matrix with so many nodes and edges. It exists only on the ranks.
 
     `remainder_sums` gives any sums over all blocks that the level's remainder needs in a product.
+    A `rough` cycle is for ADMM, which runs hundreds and needs little of each.
     """
 
     def __init__(
@@ -45,7 +48,7 @@ class Multigrid:
         nodes: int,
         edges: int,
         remainder_sums: Callable[[Distributed[Level]], Doubles | None] = lambda _: None,
-        twice_if_cheaper_by: float = TWICE_IF_CHEAPER_BY,
+        rough: bool = False,
     ) -> None:
         self.level, self._remainder_sums, self._levels = level, remainder_sums, [level]
         self._agglomerations: dict[int, Agglomeration] = {}
@@ -54,7 +57,8 @@ class Multigrid:
         while level.group.local:
             level.queue(Level.factorize)
             sizes = level.run(Level.aggregate)
-            if sum(sizes) > 0 and cost * twice_if_cheaper_by < budget:
+            cheap = cost * (ROUGH_TWICE_IF_CHEAPER_BY if rough else TWICE_IF_CHEAPER_BY) < budget
+            if sum(sizes) > 0 and cheap and not (rough and len(level.group.numbers) > 2):
                 twice.add(len(self._levels) - 1)
                 budget = cost
             if sum(sizes) == 0 or sum(sizes) * LEAST_SHRINKAGE > nodes:
@@ -64,7 +68,7 @@ class Multigrid:
             level, nodes, edges = coarse, sum(sizes), coarse.sum(Level.count_edges)
             cost = nodes + edges + VISIT_OVERHEAD
             self._levels.append(level)
-            if (count := _blocks_worth_having(level, edges)) < len(sizes):
+            if (count := _blocks_worth_having(level, edges, rough)) < len(sizes):
                 agglomeration = Agglomeration(level, sizes, count)
                 self._agglomerations[len(self._levels) - 1] = agglomeration
                 self._levels.append(level := agglomeration.merged)
@@ -93,12 +97,13 @@ class Multigrid:
         self.level.queue(Level.update, first, beta, alpha)
 
 
-def _blocks_worth_having(level: Distributed[Level], edges: int) -> int:
+def _blocks_worth_having(level: Distributed[Level], edges: int, rough: bool) -> int:
     group, columns = level.group, next(iter(level.parts.values())).columns
     count, ranks = len(group.numbers), len(group.ranks)
     work = edges * max(columns // NARROW, 1)
-    if work < LEAST_RANK_EDGES * ranks:
-        ranks = max(min(ranks // LEAST_MERGED, work // LEAST_RANK_EDGES), 1)
+    least = ROUGH_LEAST_RANK_EDGES if rough else LEAST_RANK_EDGES
+    if work < least * ranks:
+        ranks = max(min(ranks // LEAST_MERGED, work // least), 1)
     best = math.sqrt(work / ranks / BLOCK_EDGES)
     if ranks == len(group.ranks) and count <= ranks * max(best, 1):
         return count

@@ -25,7 +25,8 @@ from distsolve._kernels import edges, rows
 from distsolve._kernels.penalties import L2
 from distsolve._linalg.level import Level
 from distsolve._linalg.multigrid import Multigrid
-from distsolve._parallel.objects import Distributed, Replicated, Steps
+from distsolve._parallel.objects import Replicated, Steps
+from distsolve._parallel.rank import rank_of
 from distsolve._solvers.block import Block
 from distsolve._solvers.linear import FORCING, move, solve_system
 from distsolve._solvers.monitor import Monitor, Pause, Stage
@@ -33,9 +34,8 @@ from distsolve._solvers.problem import GREATEST_SIGMA, Problem
 
 # ADMM converges for ρ up to 2, and for τ up to the golden ratio. ρ takes a fifth fewer steps.
 RELAXATION, DUAL_STEP = 1.8, 1.618
-# Each step starts from the last, so one multigrid cycle solves its system well enough, and only
-# far cheaper levels are worth a second visit.
-ONE_CYCLE, TWICE_IF_CHEAPER_BY = 1.0, 8.0
+# Each step starts from the last, so one multigrid cycle solves its system well enough.
+ONE_CYCLE = 1.0
 # A certificate and new penalties cost about as much as four steps. Penalties that change much more
 # often can keep ADMM from converging. The first steps only find the scale of the jumps.
 CHECK_EVERY, FIRST_CHECK = 8, 5
@@ -94,8 +94,10 @@ class AdmmSteps:
             self._problem.executor.collective(Multigrid.refresh, self._multigrid)
             return
         problem, self._multigrid = self._problem, None  # The last levels go before the next come.
-        arguments = self.level, problem.n_nodes, problem.n_edges, self._bare
-        self._multigrid = problem.executor.replicate(_multigrid, *arguments)
+        build = partial(Multigrid, rough=self._bare)
+        self._multigrid = problem.executor.replicate(
+            build, self.level, problem.n_nodes, problem.n_edges
+        )
 
     def update_dual(self, relaxation: float, momentum: float) -> None:
         self._parts.queue(_System.update_dual, relaxation, momentum)
@@ -118,8 +120,10 @@ class AdmmSteps:
     def admm(self, steps: int) -> Steps[int]:
         problem, cycles = self._problem, 0
         relaxed = isinstance(problem.norm, L2) and not problem.has_node_duals
+        # Ranks could stop between steps only by agreeing on it, which takes messages.
+        alone = len(rank_of(problem.blocks).everyone.ranks) == 1
         for step in range(steps):
-            if step:
+            if step and alone:
                 yield
             if relaxed:
                 # U is not kept between runs, and a first step with ρ = 1 needs none.
@@ -201,12 +205,6 @@ class Admm:
 def _set_precision(block: Block, single: bool, mean_weight: float) -> None:
     single = single and SINGLE_RADII[0] < block.gamma * mean_weight < SINGLE_RADII[1]
     block.set_precision(np.float32 if single else np.float64)
-
-
-def _multigrid(level: Distributed[Level], n_nodes: int, n_edges: int, bare: bool) -> Multigrid:
-    if bare:
-        return Multigrid(level, n_nodes, n_edges, twice_if_cheaper_by=TWICE_IF_CHEAPER_BY)
-    return Multigrid(level, n_nodes, n_edges)
 
 
 class _System:

@@ -59,7 +59,7 @@ WORTH_CONTRACTING = 0.75
 # gained less than this factor and the share of the edges left is under this.
 RIPE_GAP, RIPE_GAIN, RIPE_SHARE = 3e-4, 5.0, 0.35
 # Among several blocks, each needs this many edges, or the contracted steps would be all overhead.
-RIPE_EDGES = 500_000
+RIPE_EDGES = 200_000
 # It solves that to this share of the tolerance, and returns with this multiple of its σ.
 RIPE_SLACK, RIPE_GROWTH = 0.5, 8.0
 # The contracted answer is only a start, so its gap may be this many times the tolerance.

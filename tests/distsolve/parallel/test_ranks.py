@@ -54,7 +54,9 @@ def test_parts_go_when_their_handle_does(five):
 def test_ranks_take_the_steps_that_threads_take(d, blocks, paged, five, monkeypatch, verify):
     # So that coarse levels pass through several groups of ranks on their way to one.
     monkeypatch.setattr(
-        multigrid, "_blocks_worth_having", lambda level, _: (len(level.group.numbers) + 1) // 3 or 1
+        multigrid,
+        "_blocks_worth_having",
+        lambda level, *_: (len(level.group.numbers) + 1) // 3 or 1,
     )
     monkeypatch.setattr(multigrid, "VISIT_OVERHEAD", 0)
     points = shells(6000)[0] @ np.linalg.qr(np.random.default_rng(0).normal(size=(d, 3)))[0].T
