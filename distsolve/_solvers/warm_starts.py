@@ -49,8 +49,6 @@ CLOSING_STEPS = 9
 # long as it does better than that. Newton's preconditioner is far better on narrow data. But on a
 # thin graph, such as a chain, a grid or a mesh, it moves a cluster's border only an edge at a step.
 WIDE_PATIENCE, NARROW_PATIENCE, THIN_PATIENCE, POLYHEDRAL_PATIENCE = 300, 120, 3000, 2000
-# A thin graph has fewer edges than this for each node.
-THIN = 3.5
 # On fewer narrow edges than these, a step's cost is mostly fixed, and Newton takes the fewest.
 LEAST_LED_EDGES, LEAST_THIN_LED_EDGES = 30_000, 5000
 # A contracted problem pays if it has at most this share of the edges.
@@ -165,26 +163,18 @@ def _admm_leads(problem: Problem) -> bool:
     if problem.wide:
         return problem.curvature.isotropic
     plain = problem.newton_is_isotropic and isinstance(problem.norm, L2)
-    return plain and problem.n_edges >= (
-        LEAST_THIN_LED_EDGES if _is_thin(problem) else LEAST_LED_EDGES
-    )
-
-
-def _is_thin(problem: Problem) -> bool:
-    return problem.n_edges < THIN * problem.n_nodes
+    return plain and problem.n_edges >= (LEAST_THIN_LED_EDGES if problem.thin else LEAST_LED_EDGES)
 
 
 def _patience(problem: Problem) -> float:
     if not isinstance(problem.norm, L2):
         return POLYHEDRAL_PATIENCE
-    return (
-        THIN_PATIENCE if _is_thin(problem) else WIDE_PATIENCE if problem.wide else NARROW_PATIENCE
-    )
+    return THIN_PATIENCE if problem.thin else WIDE_PATIENCE if problem.wide else NARROW_PATIENCE
 
 
 def _admm_first(problem: Problem, sigma: float, warm: bool, monitor: Monitor) -> float:
     """Returns the multiple of the natural σ at which SSNAL should take over."""
-    admm, newtonian = Admm(problem, sigma, warm), not (problem.wide or _is_thin(problem))
+    admm, newtonian = Admm(problem, sigma, warm), not (problem.wide or problem.thin)
     count = problem.executor.count
     may_contract = newtonian and not warm and (count <= 2 or problem.n_edges >= RIPE_EDGES * count)
 

@@ -44,7 +44,7 @@ points, edges, weights = (np.load(f"{name}.npy") for name in ("points", "edges",
 graph = distsolve.Graph(edges, weights, len(points))
 if os.path.exists("y.npy"):
     y = np.load("y.npy")
-    distsolve.NetworkLasso(gamma, n_blocks=2, tol=1e-3).fit(points[:few], y[:few])
+    distsolve.NetworkLasso(gamma, tol=1e-3).fit(points[:few], y[:few])
     solve = lambda: distsolve.NetworkLasso(gamma).fit(points, y, graph).result_
 else:
     near = distsolve.knn_graph(points[:few])

@@ -13,6 +13,9 @@ from graphs.partition.blocks import Ints, Owners, Partition
 
 # Where planes cut more of the edges than this, the graph does not follow the coordinates.
 POOR_CUT = 0.15
+# A chain or a tree, with fewer edges than this for each node, needs about one cut edge a block. A
+# greater share than the second leaves fragments that the multigrid cannot merge.
+TREE_LIKE, POOR_TREE_CUT = 1.5, 1e-3
 # METIS has nothing to balance in blocks smaller than this.
 LEAST_METIS_NODES = 100
 
@@ -51,7 +54,9 @@ def divide(stripe: Stripe, survey: Survey, spare: int | None) -> Division:
     """
     (n, _), count = stripe.arrays["points"].shape, stripe.rank.count
     division = Division.of(_plane_owners(stripe, survey), stripe)
-    if division.flaw <= POOR_CUT or n < LEAST_METIS_NODES * count:
+    ends = division.ends.sum()
+    fragmented = ends < 2 * TREE_LIKE * n and division.cut.sum() > POOR_TREE_CUT * ends
+    if not (fragmented or division.flaw > POOR_CUT) or n < LEAST_METIS_NODES * count:
         return division
     most_edges = most_metis_edges(spare, n, len(stripe.rank.everyone.ranks))
     if (owners := _graph_owners(stripe, n, most_edges)) is None:

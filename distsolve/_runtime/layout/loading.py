@@ -32,7 +32,7 @@ from storage.machine.cores import allowed_cores
 
 # A thread needs about this much work to gain more than its rounds cost. A node is as much work as
 # two edges, and an edge as its columns and six more.
-LEAST_BLOCK_WORK = 600_000
+LEAST_BLOCK_WORK = 800_000
 # Blocks too large for the limit are made more numerous this many times before giving up.
 MOST_DIVISIONS = 5
 # Even with all its edges cut, a block of a balanced partition is within this of the mean size.

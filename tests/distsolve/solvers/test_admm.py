@@ -87,3 +87,13 @@ def test_admm_first_agrees_with_cvxpy(gamma, monkeypatch, optimum, verify):
     result = distsolve.solve(points, graph, gamma, sample_weight=masses)
     verify(points, result, masses)
     assert result.objective == pytest.approx(optimum(points, graph, gamma, 2, masses)[0], rel=1e-6)
+
+
+def test_a_noisy_signal_is_not_divided_by_its_values():
+    n = 12_000
+    signal = np.repeat([-1.0, 0, 1], [5500, 1000, 5500]) + np.random.default_rng(0).normal(
+        0, 0.2, n
+    )
+    chain = Graph(np.c_[0 : n - 1, 1:n])
+    one, two = (distsolve.solve(signal, chain, 5, n_blocks=count) for count in (1, 2))
+    assert sum(line.steps for line in two.history) < 1.5 * sum(line.steps for line in one.history)

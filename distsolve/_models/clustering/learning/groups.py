@@ -30,7 +30,7 @@ from storage.machine.cores import allowed_cores
 from storage.machine.threads import ThreadPool
 from storage.tables.points import open_points
 
-# Each pair holds at these dimensions and beyond. docs/performance.md names the sets they were
+# Each pair holds at these dimensions and beyond. docs/quality.md names the sets they were
 # chosen on.
 DIMENSIONS = 2.5, 4.5
 # The powers that flatten and sharpen the default weights, and that of the factor from diffusion.
