@@ -91,7 +91,7 @@ class AdmmSteps:
         """
         self._parts.queue(_System.set_penalty, sigma, adapted)
         if reuse:
-            self._problem.executor.collective(Multigrid.refresh, self._multigrid)
+            self._problem.executor.replicate(Multigrid.refresh, self._multigrid)
             return
         problem, self._multigrid = self._problem, None  # The last levels go before the next come.
         build = partial(Multigrid, rough=self._bare)

@@ -1,15 +1,15 @@
 """The warm-start policy for one γ: which method runs first, and the σ at which SSNAL begins.
 
-| The blocks hold             | First                                                            |
-| nothing of use              | ADMM, with a spell on the contracted problem if that is small    |
-| the solution for a nearby γ | the contracted problem, if it is small                           |
-| the solution for other data | a certificate                                                    |
+| The blocks hold             | First                                                         |
+| nothing of use              | ADMM, with a spell on the contracted problem if that is small |
+| the solution for a nearby γ | the contracted problem, if it is small                        |
+| the solution for other data | a certificate                                                 |
 
 ADMM then runs for as long as it converges faster than Newton would, and SSNAL starts at the σ that
 matches its gap. Where Newton is the faster from the start, ADMM takes a few steps or none, and the
-first σ is COLD, WARM or CONTRACTED times the natural one. Starting SSNAL from
-ADMM follows Sun, Toh and Yuan, "Convex clustering: model, theoretical guarantee and
-efficient algorithm" (2021), section 6.
+first σ is COLD, WARM or CONTRACTED times the natural one. Starting SSNAL from ADMM follows Sun, Toh
+and Yuan, "Convex clustering: model, theoretical guarantee and efficient algorithm" (2021),
+section 6.
 """
 
 import math

@@ -169,7 +169,7 @@ def test_driver_memory(run):
     reason="needs iproute2, ping, vde-switch and vde-wirefilter",
 )
 def test_network(run, monkeypatch):
-    monkeypatch.setenv("DASK_DISTRIBUTED__COMM__TIMEOUTS__TCP", "10s")
+    monkeypatch.setenv("DASK_DISTRIBUTED__COMM__TIMEOUTS__TCP", "12s")
     tables = run("network.py", "--timeout 600")
     assert tables["Delay"][-1]["round trip ms"] > 3.5
     (cut,) = tables["A host cut off"]
