@@ -47,7 +47,7 @@ def test_matches_cvxpy(norm, method, d, optimum, verify):
 
 @pytest.mark.parametrize("norm", NORMS)
 def test_newton_finishes_wide_data(norm, verify, monkeypatch):
-    monkeypatch.setattr("distsolve._solvers.warm_starts._patience", lambda _: 1)
+    monkeypatch.setattr("distsolve._solvers.admm.Admm._is_slow", lambda *_: True)
     points, graph = cloud(d=9)
     result = solve(points, graph, 1.0, norm=norm, tol=1e-11, n_blocks=2)
     verify(points, result)
