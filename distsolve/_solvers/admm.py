@@ -196,7 +196,7 @@ class Admm:
 
     def _choose_precision(self, monitor: Monitor) -> None:
         problem = self._problem
-        if problem.may_round and problem.wide and self._smooth:
+        if problem.suits_admm and problem.wide and self._smooth:
             large = problem.n_edges * problem.columns >= LEAST_SINGLE_VALUES
             loose = max(monitor.tol, GAP_SHARE * monitor.gap) >= LEAST_SINGLE_GAP
             problem.blocks.queue(_set_precision, large and loose, problem.mean_weight)

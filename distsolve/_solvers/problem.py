@@ -40,7 +40,8 @@ class Problem:
     `mean_weight` and `mean_jump` are over the edges of the original data. `bulk_gamma` is about
     where well-joined data would fuse entirely. `offset` is the part of the objective that
     contracting the graph has made constant. An objective below `floor` is zero but for rounding.
-    If it `may_round`, the loss can write a float32 gradient, and ADMM may keep a float32 dual.
+    If it `suits_admm`, ADMM may lead on narrow data too, and keep a float32 dual on wide data, for
+    which the loss must be able to write a float32 gradient.
     """
 
     blocks: Distributed[Block]
@@ -54,7 +55,7 @@ class Problem:
     curvature: Curvature
     floor: float
     offset: float = 0.0
-    may_round: bool = False
+    suits_admm: bool = False
 
     @property
     def executor(self) -> Executor:

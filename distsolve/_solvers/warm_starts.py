@@ -162,8 +162,8 @@ def _admm_then_ssnal(
 def _admm_leads(problem: Problem) -> bool:
     if problem.wide:
         return problem.curvature.isotropic
-    plain = problem.newton_is_isotropic and isinstance(problem.norm, L2)
-    return plain and problem.n_edges >= (LEAST_THIN_LED_EDGES if problem.thin else LEAST_LED_EDGES)
+    suited = problem.suits_admm and isinstance(problem.norm, L2)
+    return suited and problem.n_edges >= (LEAST_THIN_LED_EDGES if problem.thin else LEAST_LED_EDGES)
 
 
 def _patience(problem: Problem) -> float:

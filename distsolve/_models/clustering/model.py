@@ -34,7 +34,7 @@ class Clustering(Model):
         return SquaredDistance(subdomain.keep(data.points), subdomain.keep(data.masses))
 
     def problem(self, blocks: Distributed[Block], norm: Norm, columns: int) -> Problem:
-        return replace(ClusteringProblem.of(blocks, norm, columns, self.curvature), may_round=True)
+        return replace(ClusteringProblem.of(blocks, norm, columns, self.curvature), suits_admm=True)
 
     def gamma_grid(self, problem: Problem, n_steps: int, pause: Pause) -> Doubles:
         return clustering_grid(problem, n_steps, pause)

@@ -54,7 +54,7 @@ class RegularisedProblem(Problem):
     def around(cls, problem: Problem, s: float) -> "RegularisedProblem":
         """It has a floor, since X − E meets the data only to rounding."""
         sizes, betas = zip(*problem.blocks.run(_scales), strict=True)
-        plain = replace(problem, floor=ROUNDED_FIT * sum(sizes), may_round=False)
+        plain = replace(problem, floor=ROUNDED_FIT * sum(sizes), suits_admm=False)
         return cls(**vars(plain), ball=Ball(s, betas[0]))
 
     def certify(self, tol: float = 0.0) -> Certificate:

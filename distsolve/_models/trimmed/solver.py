@@ -95,7 +95,7 @@ class _Search:
         self._has_points = isinstance(problem, ClusteringProblem)
         if self._has_points:
             # Unlike the convex model, this one can fit its points to within rounding.
-            problem = replace(problem, floor=ROUNDED_FIT * problem.n_nodes, may_round=False)
+            problem = replace(problem, floor=ROUNDED_FIT * problem.n_nodes, suits_admm=False)
         self._problem, self._blocks, self._gamma = problem, problem.blocks, gamma
         self._settings, self._monitor, self._stage = settings, monitor, settings.stage(start)
         self._trimming = Trimming(self._blocks)
