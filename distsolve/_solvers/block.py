@@ -66,10 +66,15 @@ class Block:
         As γ grows, a dual well inside its ball stays: the points of its cluster decide most of it.
         """
         if self.gamma and gamma != self.gamma:
-            ratio, slack = gamma / self.gamma, np.empty(self.graph.n_edges, bool)
-            edges.find_slack(self.edges, self.z, WELL_INSIDE, slack)
+            ratio, slack = gamma / self.gamma, self.slack(WELL_INSIDE)
             rows.scale(self.width, np.where(slack, min(ratio, 1.0), ratio), self.z)
         self.gamma = gamma
+
+    def slack(self, share: float) -> np.ndarray:
+        """Whether each edge's dual is within this share of its radius."""
+        inside = np.empty(self.graph.n_edges, bool)
+        edges.find_slack(self.edges, self.z, share, inside)
+        return inside
 
     def set_precision(self, dtype: DTypeLike) -> None:
         """Of z. Only ADMM steps a float32 dual, and it must before the next certificate."""

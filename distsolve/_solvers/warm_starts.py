@@ -49,6 +49,8 @@ CLOSING_STEPS = 9
 # long as it does better than that. Newton's preconditioner is far better on narrow data. But on a
 # thin graph, such as a chain, a grid or a mesh, it moves a cluster's border only an edge at a step.
 WIDE_PATIENCE, NARROW_PATIENCE, THIN_PATIENCE, POLYHEDRAL_PATIENCE = 300, 120, 3000, 2000
+# A thin graph often only seems settled, unless every dual is within this share of its radius.
+DEEP_INSIDE = 0.01
 # On fewer narrow edges than these, a step's cost is mostly fixed, and Newton takes the fewest.
 LEAST_LED_EDGES, LEAST_THIN_LED_EDGES = 30_000, 5000
 # A contracted problem pays if it has at most this share of the edges.
@@ -182,7 +184,9 @@ def _admm_first(problem: Problem, sigma: float, warm: bool, monitor: Monitor) ->
         """Only the flow inside the clusters is left to find."""
         assert monitor.certificate is not None
         closed = monitor.certificate.complementarity <= 0 or len(admm.gaps) > 1
-        return newtonian and monitor.settled and closed
+        if problem.wide or not (monitor.settled and closed):
+            return False
+        return newtonian or all(problem.blocks.run(_all_deep_inside))
 
     def ripe() -> bool:
         slow = len(admm.gaps) > 1 and admm.gaps[-2] < RIPE_GAIN * monitor.gap
@@ -254,6 +258,10 @@ def _gamma(block: Block) -> float:
 
 def _all_fused(block: Block) -> bool:
     return bool(block.fused.all())
+
+
+def _all_deep_inside(block: Block) -> bool:
+    return bool(block.slack(DEEP_INSIDE).all())
 
 
 def _enlarge_balls(block: Block, gamma: float) -> None:

@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from distsolve._kernels import edges, rows
+from distsolve._kernels import rows
 from distsolve._kernels.vectors import Doubles
 from distsolve._solvers.block import Block
 from distsolve._solvers.losses import SquaredDistance
@@ -47,8 +47,7 @@ class _Merged:
 
     def __init__(self, block: Block) -> None:
         self._block, graph = block, block.graph
-        firm = np.empty(graph.n_interior, bool)
-        edges.find_slack(block.edges, block.z, MARGIN, firm)
+        firm = block.slack(MARGIN)[: graph.n_interior]
         self._labels = block.subdomain.zeros(graph.n_rows, np.int32)
         self._count = label_components(
             graph.tails, graph.heads, firm, self._labels[: graph.n_nodes]

@@ -71,12 +71,13 @@ def test_newton_takes_over_for_a_tight_gap_or_settled_clusters(gamma, verify):
     assert (result.history[0].stage, result.history[-1].stage) == ("admm", "ssnal")
 
 
-def test_a_long_chain_is_left_to_admm(verify):
+@pytest.mark.parametrize(("gamma", "last"), [(5, "admm"), (1e6, "ssnal")])
+def test_a_long_chain_is_left_to_admm_unless_it_plainly_fuses(gamma, last, verify):
     rng, n = np.random.default_rng(0), 12_000
     signal = (rng.normal(size=6).repeat(n // 6) + 0.2 * rng.normal(size=n))[:, None]
-    result = distsolve.solve(signal, Graph(np.c_[0 : n - 1, 1:n]), 5)
+    result = distsolve.solve(signal, Graph(np.c_[0 : n - 1, 1:n]), gamma)
     verify(signal, result)
-    assert stages(result) == {"admm"}
+    assert stages(result) == {"admm", last}
 
 
 @pytest.mark.parametrize("gamma", [0.05, 0.5, 5])
