@@ -31,8 +31,8 @@ BLOCK_EDGES = 2000
 # With fewer edges than these, of up to so many columns, a rank spends more on messages than on
 # arithmetic. Ranks then merge, at least this many into one.
 LEAST_RANK_EDGES, NARROW, LEAST_MERGED = 20_000, 25, 4
-# The same two for a rough cycle, which also visits no level of over two blocks twice.
-ROUGH_TWICE_IF_CHEAPER_BY, ROUGH_LEAST_RANK_EDGES = 8.0, 70_000
+# The same for a rough cycle, which also visits no level of over two blocks twice.
+ROUGH_TWICE_IF_CHEAPER_BY, ROUGH_LEAST_RANK_EDGES, ROUGH_LEAST_MERGED = 8.0, 30_000, 8
 
 
 class Multigrid:
@@ -103,7 +103,7 @@ def _blocks_worth_having(level: Distributed[Level], edges: int, rough: bool) -> 
     work = edges * max(columns // NARROW, 1)
     least = ROUGH_LEAST_RANK_EDGES if rough else LEAST_RANK_EDGES
     if work < least * ranks:
-        ranks = max(min(ranks // LEAST_MERGED, work // least), 1)
+        ranks = max(min(ranks // (ROUGH_LEAST_MERGED if rough else LEAST_MERGED), work // least), 1)
     best = math.sqrt(work / ranks / BLOCK_EDGES)
     if ranks == len(group.ranks) and count <= ranks * max(best, 1):
         return count

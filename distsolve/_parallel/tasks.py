@@ -24,6 +24,7 @@ from distsolve._parallel.objects import Call, Distributed, Replicated, Steps
 from distsolve._parallel.rank import Rank
 from storage.arrays.pages import Paging
 from storage.machine.budget import trim_heap
+from storage.machine.settings import reused_heap
 from storage.machine.tasks import Abandoned, abandonment_check, sendable_errors
 from storage.machine.workers import WorkerLost
 
@@ -107,7 +108,7 @@ def hold_blocks(assignment: Assignment, number: int) -> str | None:
 def _serve(assignment: Assignment, number: int) -> None:
     check, followers = _leave_thread_pool(), range(1, len(assignment.addresses))
     comms = WorkerComms(get_worker(), assignment.solve, number, assignment.addresses, check)
-    with closing(comms), WorkerRank(assignment, number, comms) as rank:
+    with reused_heap, closing(comms), WorkerRank(assignment, number, comms) as rank:
         while number == 0:
             message, reply = wait_for(comms.mailbox.commands, check)
             comms.exchange(dict.fromkeys(followers, message), [])

@@ -35,6 +35,7 @@ from storage.errors import InputError
 from storage.machine.budget import parse_limit, refusal, spare_bytes, trim_heap
 from storage.machine.cores import allowed_cores
 from storage.machine.jit import kernel
+from storage.machine.settings import small_heaps
 from storage.machine.tasks import holding
 from storage.machine.workers import ask_scheduler
 from storage.staging import PathLike
@@ -137,7 +138,8 @@ def knn_graph(
         if pipeline := _pipeline(needs, approximate, client, limit, scratch):
             try:
                 check_search(rows.shape, needs.width, pipeline.scratch.folder)
-                edges, weights, underflow = pipeline.build(rows, phi, min_weight, connect)
+                with small_heaps if limit else nullcontext():
+                    edges, weights, underflow = pipeline.build(rows, phi, min_weight, connect)
             except BaseException:
                 pipeline.scratch.close()
                 raise

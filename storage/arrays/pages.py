@@ -20,7 +20,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from storage.errors import InputError
-from storage.machine.budget import resident_bytes, shrink_thread_heaps, trim_heap
+from storage.machine.budget import resident_bytes, trim_heap
 
 # Smaller arrays stay on the heap, where they cost less than their share of a mapping.
 LEAST_PAGED_BYTES = 2**13
@@ -119,7 +119,6 @@ class Pager:
     def __init__(self, paging: Paging) -> None:
         self._paging = paging
         self._idle: set[PageFile] = set()
-        shrink_thread_heaps()
 
     def new_file(self) -> PageFile:
         return PageFile(self._paging.folder)

@@ -3,7 +3,6 @@
 import ctypes
 import math
 import os
-from contextlib import suppress
 from functools import cache
 from numbers import Real
 from typing import Any
@@ -16,11 +15,6 @@ from storage.errors import InputError
 # after the work has been planned.
 COMPILER_BYTES = 150_000_000
 
-M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
-# Free memory that a heap may keep at its end: enough for the small arrays of a batch of queries.
-KEPT_BYTES = 2**22
-# Setting either threshold stops glibc from raising this one by itself. This is where it would end.
-MAPPED_FROM = 2**25
 
 
 def parse_limit(limit: Any) -> int | None:
@@ -49,14 +43,6 @@ def trim_heap() -> None:
     """Hand freed memory back to the system, where the C library would rather keep it."""
     if trim := _malloc_trim():
         trim(0)
-
-
-def shrink_thread_heaps() -> None:
-    """From now on, have every thread hand freed memory back. Trimming leaves 64 MB in each."""
-    with suppress(AttributeError, OSError, TypeError):  # Only glibc has it.
-        mallopt = ctypes.CDLL(None).mallopt
-        mallopt(M_MMAP_THRESHOLD, MAPPED_FROM)
-        mallopt(M_TRIM_THRESHOLD, KEPT_BYTES)
 
 
 def spare_bytes(limit: int) -> int:

@@ -8,7 +8,7 @@ from graphs.neighbors.blocked.tasks import Runner, Threads, Workers
 from graphs.neighbors.search.exact import TREE_COLUMNS
 from storage.arrays.scratch import new_scratch, shared_scratch, workers_blind_to
 from storage.errors import InputError
-from storage.machine.budget import refusal, shrink_thread_heaps, spare_bytes
+from storage.machine.budget import refusal, spare_bytes
 from storage.machine.cores import allowed_cores
 from storage.machine.headroom import measure_workers
 from storage.machine.workers import await_workers
@@ -35,7 +35,6 @@ def in_threads(needs: Needs, limit: int, parent: PathLike | None) -> Pipeline | 
         return None
     if (least := needs.driver() + needs.least_task) > spare:
         raise refusal(limit, min(least, whole) - spare, _work(needs))
-    shrink_thread_heaps()
     spare -= needs.driver()
     threads = Threads(min(cores, spare // needs.least_task))
     plan = needs.plan(spare / threads.count, threads.count)

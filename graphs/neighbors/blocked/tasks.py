@@ -5,16 +5,15 @@ them, so running one twice does no harm.
 """
 
 import threading
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Callable, Iterable
+from contextlib import closing, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from threadpoolctl import threadpool_limits
-
 from storage.machine.budget import trim_heap
+from storage.machine.settings import one_blas_thread
 from storage.machine.tasks import Abandoned, abandonment_check, run_tasks, task_name
 from storage.machine.threads import ThreadPool
 
@@ -69,34 +68,10 @@ class Workers:
 Runner = Threads | Workers
 
 
-class _SerialBlas:
-    """BLAS has one setting for the process, so only the last task to end may restore it."""
-
-    def __init__(self) -> None:
-        self._lock, self._tasks = threading.Lock(), 0
-
-    @contextmanager
-    def held(self) -> Iterator[None]:
-        with self._lock:
-            if not self._tasks:
-                self._limits = threadpool_limits(1, "blas")
-            self._tasks += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._tasks -= 1
-                if not self._tasks:
-                    self._limits.restore_original_limits()
-
-
-_SERIAL_BLAS = _SerialBlas()
-
-
 def _run_alone(task: Callable[[], Outcome], check: Callable[[], None]) -> Outcome:
     token = _CHECK.set(check)
     try:
-        with _SERIAL_BLAS.held():
+        with one_blas_thread:
             return task()
     finally:
         _CHECK.reset(token)

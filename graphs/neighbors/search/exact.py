@@ -1,17 +1,17 @@
 """The exact neighbours of some rows among some points, in threads or on dask workers."""
 
 import time
-from contextlib import closing, nullcontext
+from contextlib import AbstractContextManager, closing, nullcontext
 from functools import partial
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from graphs.neighbors.search.distances import NOBODY, Floats, Ints
 from graphs.neighbors.search.products import Products
 from graphs.neighbors.search.tree import Tree
+from storage.machine.settings import one_blas_thread
 from storage.machine.tasks import run_tasks
 from storage.machine.threads import ThreadPool
 from storage.machine.workers import ask_workers, await_workers
@@ -85,9 +85,9 @@ def exact_neighbors(points: Floats, k: int, threads: int, client: "Client | None
     return np.concatenate(run_tasks(client, "neighbors-search", tasks, shared))
 
 
-def serial_products(points: Floats) -> "threadpool_limits | nullcontext[None]":
+def serial_products(points: Floats) -> AbstractContextManager[None]:
     """Keep BLAS from starting threads of its own under ours. Dask does this for its workers."""
-    return threadpool_limits(1, "blas") if points.shape[1] > TREE_COLUMNS else nullcontext()
+    return one_blas_thread if points.shape[1] > TREE_COLUMNS else nullcontext()
 
 
 def _range_neighbors(points: Floats, start: int, stop: int, k: int) -> Ints:
