@@ -30,7 +30,9 @@ STARTS, TAILS, HEADS, PEERS, SEND_STARTS, SENDS, GHOST_STARTS = range(9, 16)
 COEFFICIENTS, INVERSES, EXCESS, VECTORS, PACKETS = range(16, 21)
 # Each row's aggregate. Or, if the level is merged into larger blocks on this same rank, where its
 # right-hand side goes, the merged x, and the merged row of each of its own.
-LABELS, MERGED_RHS, MERGED_X, MERGED_ROWS, FIELDS = range(21, 26)
+LABELS, MERGED_RHS, MERGED_X, MERGED_ROWS = range(21, 25)
+# The rows of each node's excess, if it has one.
+EXCESS_ROWS, FIELDS = 25, 26
 
 # An operation is one of these, plus KINDS times its level. UNPACK, MULTIPLY and UPDATE are each
 # followed by their like for the second sweep, or for the second conjugate gradient step.
@@ -43,7 +45,7 @@ class Hierarchy(NamedTuple):
 
     Those of level l are ``records[starts[l]:starts[l + 1]]``, and ``places[l, b]`` is that of
     block b, or −1. The level has ``counts[l]`` blocks on all ranks, and ``sums[l, step, k]`` holds
-    the inner products of the k-th. `form` is an empty array shaped like the inverses.
+    the inner products of the k-th. `form` is an empty array of the inverses' type.
     """
 
     records: Record
@@ -81,8 +83,7 @@ def describe(
     record[GHOST_STARTS], record[VECTORS] = ghost_starts.ctypes.data, vectors.ctypes.data
     record[COEFFICIENTS], record[INVERSES] = coefficients.ctypes.data, inverses.ctypes.data
     record[PACKETS] = packets.ctypes.data
-    if len(excess) > 1:
-        record[EXCESS] = excess.ctypes.data
+    record[EXCESS], record[EXCESS_ROWS] = excess.ctypes.data, excess.shape[1]
 
 
 @intrinsic
@@ -113,20 +114,32 @@ def _array_at(typing_context: Any, address: Any, shape: Any, dtype: Any) -> Any:
 _view = cast(Callable[[int, Any, DTypeLike], NDArray], _array_at)
 
 
-def _packed(form: Doubles, n: int, m: int, d: int) -> tuple[Any, Any]:
+def _packed(form: Doubles, n: int, m: int, d: int, r: int) -> tuple[Any, Any]:
     return (n + m, d * (d + 1) // 2), (n, d * (d + 1) // 2)
 
 
-def _scalar(form: Doubles, n: int, m: int, d: int) -> tuple[Any, Any]:
+def _scalar(form: Doubles, n: int, m: int, d: int, r: int) -> tuple[Any, Any]:
     return n + m, n
 
 
-def _diagonal(form: Doubles, n: int, m: int, d: int) -> tuple[Any, Any]:
-    return n + m, (n, 1, d)
+def _rows(form: Doubles, n: int, m: int, d: int, r: int) -> tuple[Any, Any]:
+    return n + m, (n, r, d)
 
 
-# ``_shapes(form, n, m, d)`` are those of a level's coefficients and of its diagonal's inverses.
-_shapes = by_type(lambda form, *args: (_scalar, _packed, _diagonal)[form.ndim - 1])
+# ``_shapes(form, n, m, d, r)`` are those of a level's coefficients and its diagonal's inverses.
+_shapes = by_type(lambda form, *args: (_scalar, _packed, _rows)[form.ndim - 1])
+
+
+def _no_excess(form: Doubles, width: Width, record: Record, x: Singles, out: Singles) -> None:
+    pass
+
+
+def _excess(form: Doubles, width: Width, record: Record, x: Singles, out: Singles) -> None:
+    shape = record[N_NODES], record[EXCESS_ROWS], record[COLUMNS]
+    matrices.add_node_products(width, _view(record[EXCESS], shape, np.float32), x, out)
+
+
+_add_excess = by_type(lambda form, *args: _excess if form.ndim == 3 else _no_excess)
 
 
 @loop
@@ -173,10 +186,10 @@ def _apply(width: Width, hierarchy: Hierarchy, kind: int, level: int, record: Re
     rhs, x, work = vectors[RHS], vectors[X], vectors[WORK]
     flat = _view(record[VECTORS], (6, x.size), np.float32)
     tails, heads = _view(record[TAILS], m, np.uint32), _view(record[HEADS], m, np.uint32)
-    shapes = _shapes(form, n, m, d)
+    shapes = _shapes(form, n, m, d, record[EXCESS_ROWS])
     coefficients = _view(record[COEFFICIENTS], shapes[0], np.float32)
     masses, weights = coefficients[:n], coefficients[n:]
-    inverses = _view(record[INVERSES], shapes[1], np.float64)
+    inverses = _view(record[INVERSES], shapes[1], form.dtype)
 
     if kind in (PRESMOOTH, POSTSMOOTH):
         _copy(rhs.ctypes.data if kind == POSTSMOOTH else 0, work.ctypes.data, work.size)
@@ -218,9 +231,7 @@ def _apply(width: Width, hierarchy: Hierarchy, kind: int, level: int, record: Re
         cg.update(flat, n * d, kind == UPDATE, beta, alpha)
     elif kind >= MULTIPLY:
         matrices.product(width, tails, heads, masses, weights, x, work)
-        if record[EXCESS]:
-            excess = _view(record[EXCESS], n * d, np.float32)
-            rows.add_products(excess, flat[X], 1.0, flat[WORK, : n * d])
+        _add_excess(form, width, record, x, work)
         own = sums[level, kind - MULTIPLY, record[PLACE]]
         own[0], own[1], own[2] = cg.inner_products(flat, n * d)
     elif kind >= UNPACK:

@@ -4,7 +4,8 @@ Those matrices are float32, in one of four forms:
 
 - packed: a 2-D array whose rows are lower triangles;
 - scalar: a 1-D array of multiples of the identity, where d² numbers an edge would cost too much;
-- diagonal: a 3-D array of single rows, for nodes whose entries differ widely in stiffness;
+- rows: a 3-D array, for wide nodes that are stiffer in some directions. Each has all d rows of its
+  matrix, or one row that is the diagonal;
 - `Factored`: the exact Jacobians of wide data, which a scalar form then preconditions.
 """
 
@@ -33,6 +34,7 @@ from graphs.partition.subgraph import Nodes
 RIDGE = 1e-6
 # A smaller W is negligible beside the masses, and its products would be slow subnormal numbers.
 NEGLIGIBLE = 1e-20
+NODES_AHEAD = 6
 
 
 class Factored(NamedTuple):
@@ -52,13 +54,13 @@ Jacobians = Singles | Factored
 def _by_form(
     scalar_form: Callable[..., Any],
     packed_form: Callable[..., Any],
-    diagonal_form: Callable[..., Any],
+    rows_form: Callable[..., Any],
     factored_form: Callable[..., Any],
 ) -> Callable[..., Any]:
     def choose(matrices: Any, *args: Any) -> Callable[..., Any]:
         if not isinstance(matrices, types.Array):
             return factored_form
-        return (scalar_form, packed_form, diagonal_form)[matrices.ndim - 1]
+        return (scalar_form, packed_form, rows_form)[matrices.ndim - 1]
 
     return by_type(choose)
 
@@ -77,10 +79,19 @@ def _times_scalar(matrices: NDArray, index: int, b: NDArray, out: NDArray) -> No
         out[k] = scalar * b[k]
 
 
-def _times_diagonal(matrices: NDArray, index: int, b: NDArray, out: NDArray) -> None:
-    row = matrices[index, 0]
+def _times_rows(matrices: NDArray, index: int, b: NDArray, out: NDArray) -> None:
+    # The processor does not foresee a backward sweep over matrices that are each read forward.
+    own, soon = matrices[index], matrices[max(index - NODES_AHEAD, 0)]
+    for row in range(len(own)):
+        prefetch(b, soon, row)
     for k in columns(b):
-        out[k] = row[k] * b[k]
+        if len(own) == 1:
+            total = own[0, k] * b[k]
+        else:
+            total = own[0, k] * b[0]
+            for row in range(1, len(own)):
+                total += own[np.uint32(row), k] * b[np.uint32(row)]
+        out[k] = total
 
 
 def _times_factored(matrices: Factored, index: int, b: NDArray, out: NDArray) -> None:
@@ -95,7 +106,7 @@ def _times_factored(matrices: Factored, index: int, b: NDArray, out: NDArray) ->
 
 
 # ``times(matrices, index, b, out)`` writes the product of one matrix with b.
-times = _by_form(_times_scalar, _times_packed, _times_diagonal, _times_factored)
+times = _by_form(_times_scalar, _times_packed, _times_rows, _times_factored)
 
 
 def _store_packed(
@@ -163,6 +174,18 @@ def product(
             b[k] = x[i, k] - x[j, k]
         times(jacobians, e, b, image)
         add_flow(out, i, j, image)
+
+
+@loop
+def add_node_products(width: Width, matrices: Singles, x: Singles, out: Singles) -> None:
+    """Add each node's matrix times its row of x."""
+    b, image = vector(width, np.float32), vector(width, np.float32)
+    for i in range(len(matrices)):
+        for k in columns(b):
+            b[k] = x[i, k]
+        times(matrices, i, b, image)
+        for k in columns(b):
+            out[i, k] += image[k]
 
 
 @loop
@@ -274,3 +297,41 @@ def invert_diagonal(
             a[packed(pivot, pivot)] = -inverse
         for k in range(len(a)):
             out[i, k] = -a[k]
+
+
+@loop
+def invert_dense(matrices: Singles, shifts: Doubles, a: Doubles, out: Singles) -> None:
+    """The inverse of each symmetric matrix plus its shift times the identity.
+
+    `a` is room for d + 1 rows of several matrices, which are swept side by side in SIMD lanes.
+    """
+    d, lanes = a.shape[1:]
+    for first in range(0, len(out), lanes):
+        count = min(lanes, len(out) - first)
+        for lane in range(count):
+            own = matrices[first + lane]
+            for k in range(d):
+                for other in range(k + 1):
+                    a[k, other, lane] = own[k, other]
+                a[k, k, lane] += shifts[first + lane]
+        for pivot in range(d):
+            inverse = a[pivot, pivot]
+            for lane in range(count):
+                inverse[lane] = -1 / inverse[lane]
+            for k in range(d):
+                if k != pivot:
+                    entry, column = a[max(k, pivot), min(k, pivot)], a[d, k]
+                    for lane in range(count):
+                        column[lane] = entry[lane]
+                    for lane in range(count):
+                        entry[lane] *= -inverse[lane]
+                    for other in range(k + 1):
+                        if other != pivot:
+                            target, factor = a[k, other], a[d, other]
+                            for lane in range(count):
+                                target[lane] -= entry[lane] * factor[lane]
+        for lane in range(count):
+            inverted = out[first + lane]
+            for k in range(d):
+                for other in range(k + 1):
+                    inverted[k, other] = inverted[other, k] = -a[k, other, lane]

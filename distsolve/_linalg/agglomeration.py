@@ -81,11 +81,11 @@ class Agglomeration:
         return rank.scatter(own, self._places.group)
 
 
-Structure = tuple[Subgraph, Labels, tuple[int, int, bool]]
+Structure = tuple[Subgraph, Labels, tuple[int, int, int]]
 
 
 def _structure(level: Level) -> Structure:
-    return level.graph, level.origins, (level.columns, level.order, level.diagonal)
+    return level.graph, level.origins, (level.columns, level.order, level.excess_rows)
 
 
 def _join(
@@ -109,5 +109,5 @@ def _sum_coefficients(
     level.coefficients.fill(0)
     for (part, _), slots in zip(members.values(), joined.slots, strict=True):
         rows.scatter_add(width_of(part.shape[1]), part, slots, level.coefficients)
-    if level.diagonal:
+    if level.excess_rows:
         level.excess[:-1] = np.concatenate([excess for _, excess in members.values()])

@@ -11,6 +11,9 @@ from distsolve._parallel.subdomain import Subdomain
 from graphs.partition.contraction import Contraction, contract
 from graphs.partition.subgraph import Labels, Subgraph
 
+# Dense matrices inverted side by side. More would leave the first-level cache.
+DENSE_LANES = 32
+
 
 class Remainder(ABC):
     """A part of the nodes' matrices that products include and the preconditioner leaves out."""
@@ -27,14 +30,14 @@ class Remainder(ABC):
 class Level:
     """A matrix M + BᵀWB on a subgraph, and the vectors for solving with it.
 
-    Its coefficients are packed matrices of the given `order`, or scalars. Masses are `uneven` if
-    they are not multiples of the identity. In scalar form they are then `diagonal`: each entry has
-    an `excess` of its own. A solve reads `rhs`, which it may overwrite, and leaves `x`, ghosts
-    included. `record` describes all this to the compiled cycle.
+    Its coefficients are packed matrices of the given `order`, or scalars. In scalar form, a mass
+    that is no multiple of the identity also has an `excess`, of so many `excess_rows`: one for a
+    diagonal, or all. A solve reads `rhs`, which it may overwrite, and leaves `x`, ghosts included.
+    `record` describes all this to the compiled cycle.
     """
 
     def __init__(
-        self, subdomain: Subdomain, graph: Subgraph, columns: int, order: int, uneven: bool = False
+        self, subdomain: Subdomain, graph: Subgraph, columns: int, order: int, excess_rows: int = 0
     ) -> None:
         self.subdomain, self.graph, self.columns, self.order = subdomain, graph, columns, order
         n, entries = graph.n_nodes, order * (order + 1) // 2
@@ -48,25 +51,37 @@ class Level:
             for array in (self.masses, self.weights, self._packed_inverses)
         )
         self._exact: NDArray = self.masses
-        self.diagonal = uneven and order < columns
-        self.excess = subdomain.zeros((n * self.diagonal + 1, columns), np.float32)
-        if self.diagonal:
-            self.inverses = subdomain.zeros((n, 1, columns))
         self.remainder: Remainder | None = None
         self.jacobians: matrices.Jacobians = weights
-        vectors = subdomain.zeros((6, graph.n_rows + 1, columns), np.float32)
+        self._rows = vectors = subdomain.zeros((6, graph.n_rows + 1, columns), np.float32)
         self.rhs, self.x, self._work = vectors[cg.RHS], vectors[cg.X], vectors[cg.WORK]
-        self._vectors, halo = vectors.reshape(6, -1), graph.halo
-        self.packets = subdomain.zeros((2, len(halo.sends), columns), np.float32)
+        self._vectors = vectors.reshape(6, -1)
+        self.packets = subdomain.zeros((2, len(graph.halo.sends), columns), np.float32)
         self._contraction: Contraction
         # On a coarse level, the node that each ghost is in its own block.
         self.origins: Labels
-
         self.record = np.zeros(cycle.FIELDS, np.int64)
+        self._give_excess(int(excess_rows) if order < columns else 0)
+
+    def _give_excess(self, count: int) -> None:
+        graph, halo, zeros = self.graph, self.graph.halo, self.subdomain.zeros
+        self.excess_rows = count
+        self.excess = zeros((graph.n_nodes + 1, count, self.columns), np.float32)
+        if count:
+            self.inverses = zeros((graph.n_nodes, count, self.columns), np.float32)
         structure = graph.starts, graph.tails, graph.heads
         links = halo.peers, halo.send_starts, halo.sends, halo.ghost_starts
-        arrays = self.coefficients, self.inverses, self.excess, vectors, self.packets
-        cycle.describe(self.record, subdomain.number, *structure, *links, *arrays)
+        arrays = self.coefficients, self.inverses, self.excess, self._rows, self.packets
+        cycle.describe(self.record, self.subdomain.number, *structure, *links, *arrays)
+
+    def dense_excess(self) -> Singles:
+        """Each node's in full, for the caller to fill. It only preconditions.
+
+        Products leave it out, so the `remainder` must have all that the scalar masses lack.
+        """
+        if self.excess_rows < self.columns:
+            self._give_excess(self.columns)
+        return self.excess[:-1]
 
     def set_masses(self, diagonals: Doubles) -> None:
         """Make the masses diagonal, from one number for each node or one for each entry."""
@@ -75,8 +90,8 @@ class Level:
             self.masses[:, [k * (k + 3) // 2 for k in range(self.order)]] = diagonals
         else:
             self.masses[:] = diagonals.min(axis=1, keepdims=True)
-            if self.diagonal:
-                self.excess[:-1] = diagonals - self.masses
+            if self.excess_rows:
+                self.excess[:-1, 0] = diagonals - self.masses
 
     def exact_masses(self) -> Doubles:
         """Packed masses in float64, for the caller to fill. Coarser levels use the rounded ones.
@@ -104,7 +119,7 @@ class Level:
         del self._labels
         self.record[cycle.LABELS] = self._contraction.labels.ctypes.data
         coarse = Level(
-            self.subdomain, self._contraction.graph, self.columns, self.order, self.diagonal
+            self.subdomain, self._contraction.graph, self.columns, self.order, self.excess_rows
         )
         coarse.origins = self._contraction.origins
         return coarse
@@ -115,17 +130,21 @@ class Level:
         merged = self._contraction
         rows.scatter_add(self._entries, self.masses, merged.labels, coarse.coefficients)
         rows.scatter_add(self._entries, self.weights, merged.slots, coarse.coefficients)
-        if self.diagonal:
+        if self.excess_rows:
             coarse.excess.fill(0)
-            rows.scatter_add(self._width, self.excess[:-1], merged.labels, coarse.excess)
+            own, summed = (level.excess.reshape(len(level.excess), -1) for level in (self, coarse))
+            rows.scatter_add(width_of(own.shape[1]), own[:-1], merged.labels, summed)
 
     def factorize(self) -> None:
         ends = self.graph.tails, self.graph.heads
         matrices.invert_diagonal(
             self._order, self._entries, *ends, self._exact, self.weights, self._packed_inverses
         )
-        if self.diagonal:
-            self.inverses[:, 0] = 1 / (1 / self._packed_inverses + self.excess[:-1])
+        if self.excess_rows == 1:
+            self.inverses[:, 0] = 1 / (1 / self._packed_inverses + self.excess[:-1, 0])
+        elif self.excess_rows:
+            room = np.empty((self.columns + 1, self.columns, DENSE_LANES))
+            matrices.invert_dense(self.excess, 1 / self._packed_inverses[:, 0], room, self.inverses)
 
     def partial_sums(self) -> Doubles:
         assert self.remainder is not None
@@ -138,8 +157,8 @@ class Level:
             self._width, graph.tails, graph.heads, self._masses, self.jacobians, self.x, self._work
         )
         x, image = self.x[: graph.n_nodes], self._work[: graph.n_nodes]
-        if self.diagonal:
-            rows.add_products(self.excess[:-1].reshape(-1), x.reshape(-1), 1.0, image.reshape(-1))
+        if self.excess_rows == 1:
+            matrices.add_node_products(self._width, self.excess[:-1], x, image)
         if self.remainder:
             self.remainder.add(x, image, sums)
         return cg.inner_products(self._vectors, graph.n_nodes * self.columns)

@@ -95,7 +95,8 @@ class Schedule:
         starts = np.cumsum([0, *(len(level.group.local) for level in self._levels)])
         counts = np.array([len(level.group.numbers) for level in self._levels])
         sums = np.zeros((len(counts), 2, self._rank.count, 3))
-        form = np.empty((0,) * next(iter(self._levels[0].parts.values())).inverses.ndim)
+        inverses = next(iter(self._levels[0].parts.values())).inverses
+        form = np.empty((0,) * inverses.ndim, inverses.dtype)
         return cycle.Hierarchy(np.array(records), starts, places, counts, sums, form)
 
     def _solve(self, index: int, visits: int) -> list[Item]:

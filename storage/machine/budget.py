@@ -16,7 +16,6 @@ from storage.errors import InputError
 COMPILER_BYTES = 150_000_000
 
 
-
 def parse_limit(limit: Any) -> int | None:
     """Bytes, from a number of them or from text such as "1GB" or "512 MiB"."""
     if limit is None:

@@ -10,6 +10,8 @@ from graphs.partition.subgraph import Labels
 # Rounding to float32 could make a nearly singular Hessian indefinite. Each column raises its own
 # diagonal entry by this share to prevent that, whatever the columns' units.
 MARGIN = 1.5e-7
+# A dense one is also inverted in float32, so this share bounds its condition.
+DENSE_MARGIN = 1e-5
 
 
 @loop
@@ -71,6 +73,22 @@ def hessians(
             exact[i, k] = rounded[i, k] = total[k]
         for k in range(len(row)):
             rounded[i, packed(k, k)] *= 1 + MARGIN * len(row)
+
+
+@loop
+def dense_hessians(
+    a: Doubles, starts: Labels, curvatures: Doubles, ridges: Doubles, out: Singles
+) -> None:
+    """The same in full, and only rounded."""
+    d = len(ridges)
+    for i in range(len(out)):
+        for k in range(d):
+            for other in range(k + 1):
+                total = ridges[k] if other == k else 0.0
+                for s in range(starts[i], starts[i + 1]):
+                    total += curvatures[s] * a[s, k] * a[s, other]
+                out[i, k, other] = out[i, other, k] = total
+            out[i, k, k] *= 1 + DENSE_MARGIN
 
 
 @loop

@@ -18,6 +18,9 @@ from graphs.partition.subgraph import Labels
 Link = Callable[[Doubles, Doubles], tuple[Doubles, Doubles, Doubles]]
 # The start is one gradient step for each node, halved at most this often until it gains.
 MOST_HALVINGS = 40
+# Up to this many columns, the multigrid has each node's whole Hessian and not just its diagonal.
+# That takes a third of the conjugate gradient steps, at d² numbers for each node.
+WIDEST_DENSE = 16
 # A trial step may overflow a link such as Poisson's, and is then shortened.
 OVERFLOWING = np.errstate(over="ignore", invalid="ignore")
 
@@ -127,17 +130,23 @@ class LinearModels(Loss):
                 self.ridges,
             )
             samples.hessians(design.width, *terms, level.exact_masses(), level.masses)
+            return
+        kept, least = level.subdomain.keep, self.ridges.min()
+        if level.columns <= WIDEST_DENSE:
+            level.masses.fill(least)
+            excess = level.dense_excess()
+            samples.dense_hessians(design.a, design.starts, curvatures, self.ridges - least, excess)
+            diagonal = np.tile(least - self.ridges, (design.n_nodes, 1))
         else:
             diagonal = design.spread(curvatures, design.zeros(), design.a**2)
             level.set_masses(diagonal + self.ridges)
-            kept = level.subdomain.keep
-            level.remainder = _OffDiagonal(
-                design, kept(curvatures), kept(diagonal.astype(np.float32))
-            )
+        level.remainder = _SampleTerms(design, kept(curvatures), kept(diagonal.astype(np.float32)))
 
 
 @dataclass(frozen=True)
-class _OffDiagonal(Remainder):
+class _SampleTerms(Remainder):
+    """Σ curvature a aᵀ, less a `diagonal`."""
+
     design: Design
     curvatures: Doubles
     diagonal: Singles

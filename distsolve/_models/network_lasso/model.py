@@ -11,8 +11,14 @@ from typing import Any, ClassVar
 import cloudpickle
 import numpy as np
 
-from distsolve._kernels.vectors import Doubles
-from distsolve._models.network_lasso.loss import Design, LeastSquares, LinearModels, Link
+from distsolve._kernels.vectors import WIDEST_UNROLLED, Doubles
+from distsolve._models.network_lasso.loss import (
+    WIDEST_DENSE,
+    Design,
+    LeastSquares,
+    LinearModels,
+    Link,
+)
 from distsolve._parallel.subdomain import Subdomain
 from distsolve._solvers.losses import Curvature, Loss, log_loss
 from distsolve._solvers.model import BlockData, Model, Samples, SampleSummary
@@ -117,7 +123,8 @@ class Regression(Model):
         assert samples is not None
         d, each = self.columns(points, samples), samples.shape[0] / points.shape[0]
         dense = samples.nodes is not None and self._whitened(d)
-        return each * (32 * d + 100) + 32 * d + 32 * d * d * dense
+        squares = 32 * dense + 12 * (WIDEST_UNROLLED < d <= WIDEST_DENSE)
+        return each * (32 * d + 100) + 32 * d + squares * d * d
 
     def units(self, box: Doubles, mean_mass: float, samples: SampleSummary | None) -> Units:
         """The unit of mass is about the mean eigenvalue of a node's Hessian."""
