@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 
 from distsolve._cli.workers import local_client
+from distsolve._runtime.layout import loading
+from storage.arrays import pages
 
 # A shell has its background jobs ignore Ctrl-C, which some tests send.
 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -15,6 +17,25 @@ def client():
     """Two real worker processes on loopback."""
     with local_client(2) as client:
         yield client
+
+
+@pytest.fixture
+def all_paged(monkeypatch):
+    """Under any limit, keep all but the least arrays in files, and return lazily.
+
+    The files are mapped only during their block's visits, so any other use ends the process.
+    """
+    paging = loading.Paging
+    monkeypatch.setattr(loading, "STATE_OVER_WORKING", 1e9)
+    monkeypatch.setattr(loading, "EAGER_BYTES", 0)
+    monkeypatch.setattr(loading, "Paging", lambda limit, *rest: paging(0, *rest))
+    monkeypatch.setattr(pages, "trim_heap", lambda: None)
+    for name, value in {
+        "MOST_MAPPED_BLOCKS": 0,
+        "LEAST_PAGED_BYTES": 256,
+        "LEAST_COMMON_BYTES": 256,
+    }.items():
+        monkeypatch.setattr(pages, name, value)
 
 
 @pytest.fixture(scope="session")

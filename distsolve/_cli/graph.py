@@ -81,7 +81,7 @@ def flagged_graph(
     every = LEAST_SECONDS if args.checkpoint_every is None else args.checkpoint_every
     # Beside a solver's entries, a new graph might not be the one they are for.
     if time.monotonic() - started >= every and not checkpoint.entries:
-        checkpoint.commit(GRAPH, {"recipe": recipe(), "parameters": graph.parameters}, write)
+        checkpoint.offer(GRAPH, {"recipe": recipe(), "parameters": graph.parameters}, write)
     return graph
 
 

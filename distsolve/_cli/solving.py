@@ -97,6 +97,7 @@ def run_solver(
     n = points.shape[0]
     if limit := parse_limit(args.memory_limit):
         # Before the graph, which may take hours, is built for nothing.
+        points.check_readable(limit)
         spare = spare_bytes(limit) - GRAPH_LEAVES_BYTES
         MemoryBudget(limit, spare, spare).check(n)
     started = time.perf_counter()

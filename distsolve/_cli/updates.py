@@ -7,7 +7,6 @@ import hashlib
 import shutil
 from argparse import Namespace
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +19,7 @@ from distsolve._results.stores import check_output, open_result, save_result, st
 from distsolve._runtime.identity import check_same
 from graphs.partition.blocks import Ints
 from storage.errors import InputError
-from storage.staging import absolute
+from storage.staging import absolute, remove_if_empty
 from storage.stores.checkpoints import Checkpoint
 from storage.tables.points import Points
 from storage.tables.roles import INDEX_NAME, is_unnamed
@@ -50,8 +49,7 @@ def follow(
         estimator.result_ = open_result(args.out)
         _discard(stores)
     finally:
-        with suppress(OSError):
-            stores[0].parent.rmdir()
+        remove_if_empty(stores[0].parent)
     return {"update": args.update, **found}
 
 

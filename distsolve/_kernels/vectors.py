@@ -26,8 +26,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Each unrolled width costs a compilation, and past this one vectors no longer fit the registers.
 WIDEST_UNROLLED = 6
-# A kernel keeps about ten vectors on its thread's stack: 3 MB at this width, of the usual 8 MB.
-WIDEST = 32_768
+# A kernel keeps about ten vectors on its thread's stack: 3 MB at the first width, for which the
+# pool's own threads have room. Others may have only 512 kB, or 2 MB under `ulimit -s unlimited`.
+WIDEST, WIDEST_ON_ANY_STACK = 32_768, 2048
 # Enough to keep several SIMD chains of square roots and divisions in flight.
 LANES = 64
 # The columns of a wide row that one SIMD operation takes: 512 bits of float32.

@@ -18,6 +18,7 @@ from distsolve._parallel.rank import rank_of
 from distsolve._parallel.subdomain import Subdomain
 from graphs.partition.contraction import Joined, join
 from graphs.partition.subgraph import Labels, Subgraph
+from storage.arrays.pages import Heat, Use
 
 
 class Agglomeration:
@@ -85,22 +86,27 @@ Structure = tuple[Subgraph, Labels, tuple[int, int, int]]
 
 
 def _structure(level: Level) -> Structure:
-    return level.graph, level.origins, (level.columns, level.order, level.excess_rows)
+    graph, origins = level.subdomain.keep((level.graph, level.origins), Heat.IDLE, Use.PUBLISHED)
+    return graph, origins, (level.columns, level.order, level.excess_rows)
 
 
 def _join(
     place: Subdomain, structures: dict[int, Structure], leaders: np.ndarray, offsets: np.ndarray
 ) -> Joined:
     parts = {number: structure[:2] for number, structure in structures.items()}
-    return place.keep(join(parts, leaders, offsets))
+    joined = join(parts, leaders, offsets)
+    rows = place.keep(joined.rows, Heat.COARSE, Use.PUBLISHED)
+    graph, slots = place.keep(joined.graph, Heat.COARSE), place.keep(joined.slots, Heat.IDLE)
+    return Joined(graph, joined.sizes, rows, slots)
 
 
 def _merged_level(place: Subdomain, joined: Joined, structures: dict[int, Structure]) -> Level:
-    return Level(place, joined.graph, *structures[place.number][2])
+    return Level(place, joined.graph, *structures[place.number][2], True, Use.COMMON)
 
 
 def _coefficients(level: Level) -> tuple[Singles, Singles]:
-    return level.coefficients[:-1], level.excess[:-1]
+    own = level.coefficients[:-1], level.excess[:-1]
+    return level.subdomain.keep(own, Heat.WRITTEN, Use.PUBLISHED)
 
 
 def _sum_coefficients(

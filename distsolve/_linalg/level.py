@@ -10,6 +10,7 @@ from distsolve._kernels.vectors import Doubles, Singles, width_of
 from distsolve._parallel.subdomain import Subdomain
 from graphs.partition.contraction import Contraction, contract
 from graphs.partition.subgraph import Labels, Subgraph
+from storage.arrays.pages import Heat, Use
 
 # Dense matrices inverted side by side. More would leave the first-level cache.
 DENSE_LANES = 32
@@ -37,15 +38,27 @@ class Level:
     """
 
     def __init__(
-        self, subdomain: Subdomain, graph: Subgraph, columns: int, order: int, excess_rows: int = 0
+        self,
+        subdomain: Subdomain,
+        graph: Subgraph,
+        columns: int,
+        order: int,
+        excess_rows: int = 0,
+        coarse: bool = False,
+        use: Use = Use.PRIVATE,
     ) -> None:
+        # Coarse levels are visited more often. `use` is that of the vectors, on any rank.
+        self._heat = heat = Heat.COARSE if coarse else Heat.SWEPT
+        rewritten = max(heat, Heat.REWRITTEN)
+        if use is Use.PRIVATE and not subdomain.alone:
+            use = Use.PUBLISHED
         self.subdomain, self.graph, self.columns, self.order = subdomain, graph, columns, order
         n, entries = graph.n_nodes, order * (order + 1) // 2
         self._width, self._order, self._entries = map(width_of, (columns, order, entries))
         # Masses, then edge weights, then a spare row: the layout that slots refer to.
-        self.coefficients = subdomain.zeros((n + graph.n_edges + 1, entries), np.float32)
+        self.coefficients = subdomain.zeros((n + graph.n_edges + 1, entries), np.float32, heat)
         self.masses, self.weights = self.coefficients[:n], self.coefficients[n:-1]
-        self._packed_inverses = subdomain.zeros((n, entries))
+        self._packed_inverses = subdomain.zeros((n, entries), heat=heat)
         self._masses, weights, self.inverses = (
             array.reshape(-1) if order == 1 else array
             for array in (self.masses, self.weights, self._packed_inverses)
@@ -53,10 +66,12 @@ class Level:
         self._exact: NDArray = self.masses
         self.remainder: Remainder | None = None
         self.jacobians: matrices.Jacobians = weights
-        self._rows = vectors = subdomain.zeros((6, graph.n_rows + 1, columns), np.float32)
+        shape = 6, graph.n_rows + 1, columns
+        self._rows = vectors = subdomain.zeros(shape, np.float32, rewritten, use)
         self.rhs, self.x, self._work = vectors[cg.RHS], vectors[cg.X], vectors[cg.WORK]
         self._vectors = vectors.reshape(6, -1)
-        self.packets = subdomain.zeros((2, len(graph.halo.sends), columns), np.float32)
+        shape = 2, len(graph.halo.sends), columns
+        self.packets = subdomain.zeros(shape, np.float32, rewritten, Use.PUBLISHED)
         self._contraction: Contraction
         # On a coarse level, the node that each ghost is in its own block.
         self.origins: Labels
@@ -66,9 +81,9 @@ class Level:
     def _give_excess(self, count: int) -> None:
         graph, halo, zeros = self.graph, self.graph.halo, self.subdomain.zeros
         self.excess_rows = count
-        self.excess = zeros((graph.n_nodes + 1, count, self.columns), np.float32)
+        self.excess = zeros((graph.n_nodes + 1, count, self.columns), np.float32, self._heat)
         if count:
-            self.inverses = zeros((graph.n_nodes, count, self.columns), np.float32)
+            self.inverses = zeros((graph.n_nodes, count, self.columns), np.float32, self._heat)
         structure = graph.starts, graph.tails, graph.heads
         links = halo.peers, halo.send_starts, halo.sends, halo.ghost_starts
         arrays = self.coefficients, self.inverses, self.excess, self._rows, self.packets
@@ -115,11 +130,18 @@ class Level:
         return self._count
 
     def coarser(self) -> "Level":
-        self._contraction = self.subdomain.keep(contract(self.graph, self._labels, self._count))
+        merged, keep = contract(self.graph, self._labels, self._count), self.subdomain.keep
         del self._labels
+        hot = keep((merged.graph, merged.labels), Heat.COARSE)
+        self._contraction = Contraction(*hot, *keep((merged.slots, merged.origins), Heat.IDLE))
         self.record[cycle.LABELS] = self._contraction.labels.ctypes.data
         coarse = Level(
-            self.subdomain, self._contraction.graph, self.columns, self.order, self.excess_rows
+            self.subdomain,
+            self._contraction.graph,
+            self.columns,
+            self.order,
+            self.excess_rows,
+            True,
         )
         coarse.origins = self._contraction.origins
         return coarse

@@ -19,6 +19,7 @@ from distsolve._linalg.agglomeration import Agglomeration
 from distsolve._linalg.level import Level
 from distsolve._linalg.schedule import Schedule
 from distsolve._parallel.objects import Distributed
+from distsolve._parallel.rank import rank_of
 
 # A level is visited twice once it is this many times cheaper than the last that was, so that the
 # cycle's work is a convergent series. Each level counts as this many edges more than it has.
@@ -53,6 +54,8 @@ class Multigrid:
         self.level, self._remainder_sums, self._levels = level, remainder_sums, [level]
         self._agglomerations: dict[int, Agglomeration] = {}
         twice: set[int] = set()
+        # Beside a pass over a paged level, the coarse ones cost little.
+        rough = rough and not rank_of(level).paged
         cost = budget = nodes + edges + VISIT_OVERHEAD
         while level.group.local:
             level.queue(Level.factorize)

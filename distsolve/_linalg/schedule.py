@@ -1,7 +1,8 @@
 """A K-cycle written out as operations for `_kernels/cycle.py`, and the running of those.
 
 Between two messages to other ranks, a rank's threads stay in compiled code and meet at barriers.
-Paged blocks must instead be visited one at a time, so there each barrier ends a round.
+Paged blocks must instead be visited one at a time, so there each barrier ends a round, except on
+coarse levels that are all in memory.
 """
 
 import time
@@ -59,12 +60,18 @@ class Schedule:
         """Apply the cycle to the first level's rhs. The end of it may be left in the queue."""
         rank = self._rank
         rank.timings.halo_bytes += self._halo_bytes
+        above, at_once = True, False
         for segment in self._segments:
-            if rank.paged:
-                self._levels[segment.level].queue(self._run_block, segment.operations)
-            if not rank.paged or segment.then is not None:
+            if rank.paged and segment.level and above:
                 rank.end_round()
-            if not rank.paged and len(segment.operations):
+                at_once = rank.holds_coarse()
+            above = not segment.level
+            visits = rank.paged and (above or not at_once)
+            if visits:
+                self._levels[segment.level].queue(self._run_block, segment.operations)
+            if not visits or segment.then is not None:
+                rank.end_round()
+            if not visits and len(segment.operations):
                 with rank.timings.round(rank.pool.size) as seconds:
                     work = partial(self._run_thread, segment)
                     seconds += rank.pool.map(work, range(segment.threads), self._abandon)

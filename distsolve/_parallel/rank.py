@@ -47,12 +47,14 @@ class Rank(Executor):
         comms: Communicator | None = None,
     ) -> None:
         self.bounds, self.number, self.count, self._comms = bounds, number, bounds[-1], comms
-        self._pager = Pager(paging) if paging else None
+        blocks = range(bounds[number], bounds[number + 1])
+        threads = min(threads, len(blocks))
+        self._pager = pager = Pager(paging, threads, len(blocks)) if paging else None
         self._local = {
-            block: Subdomain(block, self._pager.new_file() if self._pager else None)
-            for block in range(bounds[number], bounds[number + 1])
+            block: Subdomain(block, pager.new_block() if pager else None, len(bounds) == 2)
+            for block in blocks
         }
-        self.pool = ThreadPool(min(threads, len(self._local)))
+        self.pool = ThreadPool(threads)
         self.timings = Timings()
         self.everyone = self.group(range(self.count))
         self.subdomains = self.scatter(self._local)
@@ -61,6 +63,10 @@ class Rank(Executor):
     @property
     def paged(self) -> bool:
         return self._pager is not None
+
+    def holds_coarse(self) -> bool:
+        """Whether the multigrid's coarse levels are in memory."""
+        return self._pager is None or self._pager.holds_coarse()
 
     @property
     def comms(self) -> Communicator:
@@ -96,6 +102,10 @@ class Rank(Executor):
             return {}
         # Of two groups, one contains the other.
         places = max((call.target.group.local for call in calls), key=len)
+        if self._pager:
+            self._pager.plan_round()
+            # Whatever cache the system has for the files then holds the first blocks visited.
+            places = places[:: (-1) ** self.timings.rounds]
         with self.timings.round(self.pool.size) as seconds:
             results = self.pool.map(partial(self._visit, calls, seconds), places)
         self._deliver(places)
@@ -141,20 +151,34 @@ class Rank(Executor):
             received.update(zip(others, map(pickle.loads, replies), strict=True))
         return received
 
+    def plan_memory(self, solving: bool, visit_bytes: int | None = None) -> None:
+        """Tell any pager whether a solver is iterating, and what a visit allocates if now known."""
+        if self._pager:
+            self._pager.solving = solving
+            self._pager.visit_bytes = visit_bytes or self._pager.visit_bytes
+            self._pager.plan_round()
+
     def close(self) -> None:
         self.pool.close()
         self._queued.clear()
         for place in self._local.values():
             place.expected.clear()
             place.inbox.clear()
+        if self._pager:
+            self._pager.close()
 
     def _visit(self, calls: Sequence[Call], seconds: list[float], place: Subdomain) -> Any:
         started = time.perf_counter()
         if self._pager and place.pages:
-            before = _system_seconds()
-            with self._pager.using(place.pages):
-                result = _make(calls, place)
-            self.timings.count_paging((_system_seconds() - before) / self.pool.size)
+            before = _usage()
+            self._pager.enter(place.pages)
+            result = _make(calls, place)
+            if self._pager.detaches:
+                result = place.detach(result)
+            after = _usage()
+            faults = after.ru_minflt + after.ru_majflt - before.ru_minflt - before.ru_majflt
+            self._pager.leave(place.pages, faults > 0)
+            self.timings.count_paging((_usage().ru_stime - before.ru_stime) / self.pool.size)
         else:
             result = _make(calls, place)
         seconds.append(time.perf_counter() - started)
@@ -202,5 +226,6 @@ def _dumps(value: Any) -> bytes:
     return pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
 
 
-def _system_seconds() -> float:
-    return resource.getrusage(getattr(resource, "RUSAGE_THREAD", resource.RUSAGE_SELF)).ru_stime
+def _usage() -> resource.struct_rusage:
+    """Of this thread, or on macOS of the whole process."""
+    return resource.getrusage(getattr(resource, "RUSAGE_THREAD", resource.RUSAGE_SELF))

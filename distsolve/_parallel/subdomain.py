@@ -1,13 +1,14 @@
 """The place of one block: where its arrays are allocated, and how its halos travel."""
 
-from dataclasses import is_dataclass
+from collections.abc import Callable
+from dataclasses import fields, is_dataclass
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from graphs.partition.subgraph import Halo
-from storage.arrays.pages import PageFile
+from storage.arrays.pages import BlockPages, Heat, Use
 
 Kept = TypeVar("Kept")
 
@@ -15,41 +16,51 @@ Kept = TypeVar("Kept")
 class Subdomain:
     """Rows that it sends in one round reach the other block before that block's next round.
 
-    `outbox` and `inbox` hold such rows by the other block's number, in the order sent.
+    `outbox` and `inbox` hold such rows by the other block's number, in the order sent. It is
+    `alone` if there is no other rank.
     """
 
-    def __init__(self, number: int, pages: PageFile | None = None) -> None:
-        self.number, self.pages = number, pages
+    def __init__(self, number: int, pages: BlockPages | None = None, alone: bool = True) -> None:
+        self.number, self.pages, self.alone = number, pages, alone
         self.outbox: dict[int, list[NDArray]] = {}
         self.inbox: dict[int, list[NDArray]] = {}
         self.expected: list[tuple[int, NDArray, slice | NDArray]] = []
 
-    def zeros(self, shape: int | tuple[int, ...], dtype: DTypeLike = np.float64) -> NDArray:
+    def zeros(
+        self,
+        shape: int | tuple[int, ...],
+        dtype: DTypeLike = np.float64,
+        heat: Heat = Heat.WRITTEN,
+        use: Use = Use.PRIVATE,
+    ) -> NDArray:
         """An array that outlives the call that makes it, and so is paged if the block is."""
-        return self.pages.empty(shape, dtype, True) if self.pages else np.zeros(shape, dtype)
+        return self.pages.zeros(shape, dtype, heat, use) if self.pages else np.zeros(shape, dtype)
 
-    def keep(self, value: Kept) -> Kept:
-        """Make an array, or the arrays in a dataclass or a dictionary, fit to outlive the call."""
-        if self.pages is None:
-            return value
-        kept: Any = value
-        if isinstance(value, np.ndarray):
-            kept = self.pages.empty(value.shape, value.dtype, False)
-            kept[...] = value
-        elif isinstance(value, dict):
-            kept = {key: self.keep(item) for key, item in value.items()}
-        elif is_dataclass(value):
-            kept = type(kept)(**self.keep(vars(value)))
-        return kept
+    def keep(self, value: Kept, heat: Heat = Heat.READ, use: Use = Use.PRIVATE) -> Kept:
+        """Make an array, or the arrays that a value holds, fit to outlive the call."""
 
-    def evict(self) -> None:
+        def paged(array: NDArray) -> NDArray:
+            kept = self.zeros(array.shape, array.dtype, heat, use)
+            kept[...] = array
+            return kept
+
+        return _with_arrays(value, paged) if self.pages else value
+
+    def detach(self, value: Kept) -> Kept:
+        """The value, with copies in place of any arrays that are readable only during a visit."""
+        pages = self.pages
+        assert pages is not None
+        return _with_arrays(value, lambda array: array.copy() if pages.holds(array) else array)
+
+    def set_aside(self, keeper: object) -> None:
+        """Say that the block's arrays so far will hardly be used while `keeper` lives."""
         if self.pages:
-            self.pages.evict()
+            self.pages.pager.set_aside(self.pages, keeper)
 
     def exchange(self, halo: Halo, array: NDArray) -> None:
         """Have the ghost rows of `array` filled by their owners before the next round."""
         if len(halo.peers):
-            packet = self.keep(array.take(halo.sends, axis=0))
+            packet = self.keep(array.take(halo.sends, axis=0), Heat.WRITTEN, Use.PUBLISHED)
             for peer, sent, ghosts in halo.links():
                 self.send(peer, packet[sent])
                 self.expect(peer, array, ghosts)
@@ -65,3 +76,18 @@ class Subdomain:
         for peer, array, rows in self.expected:
             array[rows] = self.inbox[peer].pop(0)
         self.expected = []
+
+
+def _with_arrays(value: Any, change: Callable[[NDArray], NDArray]) -> Any:
+    """The value with each array changed, inside any dataclasses, dictionaries, tuples and lists."""
+    if isinstance(value, np.ndarray):
+        return change(value)
+    if is_dataclass(value) and not isinstance(value, type):
+        own = {item.name: getattr(value, item.name) for item in fields(value)}
+        return type(value)(**_with_arrays(own, change))
+    if isinstance(value, dict):
+        return {key: _with_arrays(item, change) for key, item in value.items()}
+    if isinstance(value, tuple | list):
+        items = [_with_arrays(item, change) for item in value]
+        return getattr(value, "_make", type(value))(items)
+    return value

@@ -15,12 +15,16 @@ from distsolve._runtime.layout.loading import Layout
 from distsolve._runtime.options import Options
 from distsolve._solvers.certificate import Snapped
 from graphs.graph import Graph, adopt
+from storage.arrays.runs import RUN_VALUES
+from storage.machine.budget import trim_heap
 
 
 def gather_result(layout: Layout, result: Result, snapped: Distributed[Snapped]) -> Result:
     """The dual is by far the largest array, so the blocks drop all else before it is copied."""
     centroids, labels = gather(layout, result.centroids), np.asarray(result.labels)
     snapped.run(Snapped.keep_only_dual)
+    if result.graph.n_nodes * layout.problem.columns > RUN_VALUES:
+        trim_heap()
     return replace(result, centroids=centroids, labels=labels, dual=gather(layout, result.dual))
 
 

@@ -55,10 +55,12 @@ class Inputs:
         return self.points.shape[0], self.model.columns(self.points, self.samples)
 
     @property
+    def tables(self) -> list[Points]:
+        return [self.points, *(self.samples.tables if self.samples else ())]
+
+    @property
     def paths(self) -> list[Path | None]:
-        return [
-            table.path for table in (self.points, *(self.samples.tables if self.samples else ()))
-        ]
+        return [table.path for table in self.tables]
 
     @classmethod
     def checked(

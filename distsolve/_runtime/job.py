@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -27,19 +28,19 @@ from distsolve._runtime.layout.gather import (
     kkt_residuals,
     stationarity,
 )
-from distsolve._runtime.layout.loading import Layout, load
+from distsolve._runtime.layout.loading import Layout, iterating, load
 from distsolve._runtime.options import Options
 from distsolve._runtime.signals import Signals
 from distsolve._solvers.block import Block
 from distsolve._solvers.certificate import Certificate, Snapped
 from distsolve._solvers.monitor import Monitor, Stage
 from graphs.partition.blocks import Ints
-from storage.arrays.scratch import Scratch, new_scratch
+from storage.arrays.scratch import Scratch, new_scratch, remove_abandoned_scratch
 from storage.errors import InputError
 from storage.machine.tasks import holding
 from storage.machine.workers import WorkerLost, await_workers
 from storage.staging import absolute
-from storage.stores.checkpoints import Checkpoint
+from storage.stores.checkpoints import Checkpoint, CheckpointError
 
 Value = TypeVar("Value")
 
@@ -73,6 +74,8 @@ class Job:
         self.journal: Journal | None = None
         self.scratch: Scratch | None = None
 
+        for table in inputs.tables:
+            table.check_readable(options.limit)
         if out is not None:
             checkpoint = claim_output(out, options.overwrite, options.resume, inputs.paths)
             self.identity = identify(inputs, options, **request)
@@ -194,9 +197,10 @@ class Job:
                 step = PathStep(
                     clusters.labels(), clusters.centres(), dual, clusters.count, **fields
                 )
-                if index is None or self.journal is None:
-                    return gather_step(layout, step)
-                return self.journal.save_step(index, step, self.inputs.graph)
+                saved = None
+                if index is not None and self.journal:
+                    saved = self.journal.save_step(index, step, self.inputs.graph)
+                return saved or gather_step(layout, step)
 
         return self._surviving(attempt)
 
@@ -217,7 +221,18 @@ class Job:
         """Free the blocks, and drop the checkpoint of an output, which must be whole by now."""
         self._unload()
         if self.journal and self._options.out is not None:
-            self.journal.checkpoint.discard()
+            try:
+                self.journal.checkpoint.discard()
+            except CheckpointError as error:
+                warnings.warn(f"the checkpoint is left: {error}", RuntimeWarning, stacklevel=1)
+        self._tidy()
+
+    def _tidy(self) -> None:
+        """Remove what killed jobs on this machine left wherever this one may keep scratch."""
+        options = self._options
+        if options.out is not None or options.client is not None or options.limit:
+            stores = [Path(path).parent for path in (options.out, *self.inputs.paths) if path]
+            remove_abandoned_scratch([options.scratch, *stores])
 
     def _solved(self, layout: Layout) -> tuple[Result, Distributed[Snapped]]:
         if self._solution is None:
@@ -267,7 +282,8 @@ class Job:
         monitor = Monitor(
             problem, min(aim or math.inf, options.tol), options.max_steps, report, pause
         )
-        with timings.solving(problem.executor):
+        # The trimmed models also hold arrays outside their blocks.
+        with timings.solving(problem.executor), iterating(layout, convex):
             self.inputs.model.minimize(
                 problem,
                 gamma / units.gamma,
@@ -299,12 +315,9 @@ class Job:
         history: tuple[Iteration, ...],
     ) -> None:
         started, busy = time.perf_counter(), time.process_time()
-        try:
-            with timings.transferring():
-                journal.save_snapshot(Snapshot(held_iterate(layout, gamma), stage, history))
-            self._losses = 0
-        except InputError as error:
-            warnings.warn(f"skipped a checkpoint: {error}", RuntimeWarning, stacklevel=1)
+        with timings.transferring():
+            if journal.save_snapshot(Snapshot(held_iterate(layout, gamma), stage, history)):
+                self._losses = 0
         busy = 0.0 if self._options.client is None else time.process_time() - busy
         journal.postpone(time.perf_counter() - started, busy)
 

@@ -62,13 +62,15 @@ class Journal:
     def due(self) -> bool:
         return time.monotonic() >= self._next
 
-    def save_snapshot(self, snapshot: Snapshot) -> None:
+    def save_snapshot(self, snapshot: Snapshot) -> bool:
+        """Returns whether it could be written."""
+
         def write(folder: Path) -> None:
             results.write_arrays(folder, centroids=iterate.centroids, dual=iterate.dual)
             create_group(folder, {})
 
         iterate, history = snapshot.iterate, [asdict(line) for line in snapshot.history]
-        self._commit(
+        return self._commit(
             STATE, {"gamma": iterate.gamma, "stage": snapshot.stage, "history": history}, write
         )
 
@@ -87,9 +89,10 @@ class Journal:
     def gammas(self) -> list[float] | None:
         return self.checkpoint.entries.get(GAMMAS, {}).get("values")
 
-    def save_step(self, index: int, step: PathStep, graph: Graph) -> PathStep:
-        """Store a finished step of a path, and return it with its arrays left on disk."""
-        self._commit(f"step {index}", {}, lambda folder: write_step(folder, step, graph))
+    def save_step(self, index: int, step: PathStep, graph: Graph) -> PathStep | None:
+        """Store a finished step of a path if possible, and return it with its arrays on disk."""
+        if not self._commit(f"step {index}", {}, lambda folder: write_step(folder, step, graph)):
+            return None
         return read_step(self._group(f"step {index}"))
 
     def steps(self) -> list[PathStep]:
@@ -98,10 +101,9 @@ class Journal:
             steps.append(read_step(self._group(name)))
         return steps
 
-    def _commit(self, name: str, record: dict[str, Any], write: Any = None) -> None:
-        if JOB not in self.checkpoint.entries:
-            self.checkpoint.commit(JOB, self._identity)
-        self.checkpoint.commit(name, record, write)
+    def _commit(self, name: str, record: dict[str, Any], write: Any = None) -> bool:
+        begun = JOB in self.checkpoint.entries or self.checkpoint.offer(JOB, self._identity)
+        return begun and self.checkpoint.offer(name, record, write)
 
     def _group(self, name: str) -> Any:
         return open_zarr(self.checkpoint.arrays(name))

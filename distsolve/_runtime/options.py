@@ -1,6 +1,7 @@
 """The arguments of a solve, checked."""
 
 import math
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -58,8 +59,11 @@ class Options:
             raise InputError(f"checkpoint_every must be 0 or more seconds, not {every!r}")
         if self.resume and self.out is None:
             raise InputError("resume needs out, beside which the checkpoint is kept")
-        if self.scratch is not None and not absolute(self.scratch).is_dir():
-            raise InputError(f"the scratch folder {self.scratch} does not exist")
+        if self.scratch is not None:
+            if not absolute(self.scratch).is_dir():
+                raise InputError(f"the scratch folder {self.scratch} does not exist")
+            # A worker may have another home, and another working directory.
+            object.__setattr__(self, "scratch", os.path.abspath(os.path.expanduser(self.scratch)))
         if self.callback is not None and not callable(self.callback):
             raise InputError(f"callback must be a function, not {self.callback!r}")
         if self.client is not None:

@@ -61,6 +61,10 @@ NEARLY_THERE, LAST_PATIENCE = 30.0, 4.0
 # gap, is above the least, and only for so many numbers, at radii that float32 holds with ease.
 LEAST_SINGLE_GAP, GAP_SHARE = 5e-7, 1 / 30
 LEAST_SINGLE_VALUES, SINGLE_RADII = 200_000, (1e-12, 1e12)
+# Inside settled clusters σ grows by this factor, until so many steps have not gained the second.
+FLOW_GROWTH, FLOW_GAIN, FLOW_SETBACKS = 1000.0, 30.0, 2
+# Each aims for this share of the tolerance, but float32 cannot shrink a residual much further.
+FLOW_AIM, LEAST_FLOW_FORCING = 0.3, 0.005
 # The penalty for a loss's own multipliers, beside masses of 1.
 NODE_SIGMA = 1.0
 
@@ -84,12 +88,14 @@ class AdmmSteps:
         # The cycle knows only the diagonal of a wide Hessian.
         self._forcing = FORCING if problem.wide and not isotropic else ONE_CYCLE
 
-    def set_penalty(self, sigma: float, adapted: bool = False, reuse: bool = False) -> None:
+    def set_penalty(
+        self, sigma: float, adapted: bool = False, reuse: bool = False, damped: bool = True
+    ) -> None:
         """Give each edge this σ or, if `adapted`, one to suit its jump and its dual.
 
-        The multigrid may `reuse` its aggregates.
+        The multigrid may `reuse` its aggregates. If `damped`, a σ_e goes only part of the way.
         """
-        self._parts.queue(_System.set_penalty, sigma, adapted)
+        self._parts.queue(_System.set_penalty, sigma, adapted, damped)
         if reuse:
             self._problem.executor.replicate(Multigrid.refresh, self._multigrid)
             return
@@ -202,6 +208,33 @@ class Admm:
             problem.blocks.queue(_set_precision, large and loose, problem.mean_weight)
 
 
+def solve_flows(problem: Problem, sigma: float, monitor: Monitor) -> None:
+    """Find the dual inside settled clusters, for as long as that closes the gap quickly.
+
+    While no edge opens, that is a Laplacian system. So these steps start from the snapped point,
+    have a large σ, and solve well. They are Newton's, but with one number for each edge.
+    """
+    steps, large = AdmmSteps(problem), min(FLOW_GROWTH * sigma, GREATEST_SIGMA)
+    setbacks, fused = 0, -1
+    while not monitor.finished and setbacks < FLOW_SETBACKS:
+        monitor.pause(Stage("admm", sigma))
+        monitor.adopt_snapped()
+        gap, before, fused = monitor.gap, fused, problem.blocks.sum(_count_fused)
+        if fused != before:
+            steps.set_penalty(large, True, damped=False)
+        forcing = min(max(math.sqrt(FLOW_AIM * monitor.tol / gap), LEAST_FLOW_FORCING), FORCING)
+        assert monitor.certificate is not None
+        if monitor.certificate.penalty:  # With no edge open, the certificate left this gradient.
+            steps.update_dual(1.0, 1.0)
+        cycles = problem.executor.collective(steps.update_primal, forcing)
+        steps.update_dual(1.0, 0.0)
+        setbacks += FLOW_GAIN * monitor.check("admm", 1, cycles).gap > gap
+
+
+def _count_fused(block: Block) -> int:
+    return int(np.count_nonzero(block.fused))
+
+
 def _set_precision(block: Block, single: bool, mean_weight: float) -> None:
     single = single and SINGLE_RADII[0] < block.gamma * mean_weight < SINGLE_RADII[1]
     block.set_precision(np.float32 if single else np.float64)
@@ -223,10 +256,10 @@ class _System:
         if order > 1:
             self._sigmas = block.subdomain.zeros(block.graph.n_edges, np.float32)
 
-    def set_penalty(self, sigma: float, adapted: bool) -> None:
+    def set_penalty(self, sigma: float, adapted: bool, damped: bool) -> None:
         block, order = self._block, self.level.order
         if adapted:
-            rule = sigma, CURVATURE_SHARE, SLACK_BOOST, self._adapted
+            rule = sigma, CURVATURE_SHARE, SLACK_BOOST, damped and self._adapted
             edges.adapt_penalties(block.edges, block.x, block.z, *rule, self._sigmas)
         else:
             self._sigmas.fill(sigma)

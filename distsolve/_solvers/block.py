@@ -9,6 +9,7 @@ from distsolve._kernels.vectors import Doubles, Singles, width_of
 from distsolve._parallel.subdomain import Subdomain
 from distsolve._solvers.losses import Loss, SquaredDistance
 from graphs.partition.subgraph import Subgraph
+from storage.arrays.pages import Heat
 
 # As a share of the radius.
 WELL_INSIDE = 0.8
@@ -43,7 +44,7 @@ class Block:
         self.x = subdomain.zeros((graph.n_rows, self.columns))
         self.gradient = subdomain.zeros((graph.n_rows, self.columns))
         self.z = subdomain.zeros((graph.n_edges, self.columns))
-        self.fused = subdomain.zeros(graph.n_edges, bool)
+        self.fused = subdomain.zeros(graph.n_edges, bool, Heat.READ)
 
     @property
     def edges(self) -> edges.Edges:

@@ -20,6 +20,10 @@ from distsolve._parallel.objects import Distributed
 from distsolve._solvers.block import Block
 from distsolve._solvers.borders import Border, find_links, join_borders
 from graphs.partition.components import label_components
+from storage.arrays.pages import Heat
+from storage.arrays.runs import runs
+
+SPREAD_VALUES = 2**17
 
 
 class Snapped:
@@ -27,35 +31,36 @@ class Snapped:
 
     def __init__(self, block: Block) -> None:
         self.block, graph = block, block.graph
-        self.labels = block.subdomain.zeros(graph.n_rows, np.int32)
+        self.labels = block.subdomain.zeros(graph.n_rows, np.int32, Heat.READ)
         own = self.labels[: graph.n_nodes]
         self.count = label_components(
             graph.tails, graph.heads, block.fused[: graph.n_interior], own
         )
-        self.x = block.subdomain.zeros(block.x.shape)
+        self.x = block.subdomain.zeros(block.x.shape, heat=Heat.READ)
         self._unsnapped = block.loss.conjugate_gap(block.gradient)
         block.subdomain.exchange(graph.halo, self.labels)
 
     def border(self) -> Border:
         block = self.block
-        means, masses = block.loss.cluster_means(block.x, self.labels, self.count)
         # Until `place`, the first rows of x hold the clusters' means, if those fit.
-        fits = means.shape[1] == block.columns
-        self._means = self.x[: self.count] if fits else block.subdomain.zeros(means.shape)
-        self._means[:] = means
+        room = self.x[: self.count]
+        means, masses = block.loss.cluster_means(block.x, self.labels, room)
+        self._means = means if means is room else block.subdomain.keep(means)
         links, clusters = find_links(block, self.labels, self.count)
         return Border(links, clusters, means[clusters], masses[clusters])
 
     def place(self, whole: Border) -> None:
         block, n = self.block, self.block.graph.n_nodes
-        centres = self._means.copy()
+        self._means[whole.clusters] = whole.means
+        centres = block.loss.centres(self._means)
         del self._means
-        centres[whole.clusters] = whole.means
-        centres = block.loss.centres(centres)
         if block.origin.any():
             # The proof must be of the numbers the user gets, which have fewer digits out there.
-            centres = (centres + block.origin) - block.origin
-        centres.take(self.labels[:n], axis=0, out=self.x[:n], mode="clip")
+            centres += block.origin
+            centres -= block.origin
+        # No node's label is above its number, so from the last node down x can be its own source.
+        for run in reversed(runs(n, SPREAD_VALUES // block.columns)):
+            self.x[run] = centres.take(self.labels[run], axis=0)
         block.subdomain.exchange(block.graph.halo, self.x)
 
     def measure(self) -> tuple[float, ...]:

@@ -70,9 +70,14 @@ class Loss(ABC):
         """
         return 0.0, 0.0
 
-    def cluster_means(self, x: Doubles, labels: Labels, count: int) -> tuple[Doubles, Doubles]:
-        """A row for each cluster, which averages by mass across blocks, and each one's mass."""
-        return self.means(x, labels, count)
+    def cluster_means(self, x: Doubles, labels: Labels, room: Doubles) -> tuple[Doubles, Doubles]:
+        """A row for each cluster, which averages by mass across blocks, and each one's mass.
+
+        `room` has a row of zeros for each, and may become the first.
+        """
+        totals = np.zeros(len(room))
+        rows.group_means(width_of(x.shape[1]), x, self.masses, labels, totals, room)
+        return room, totals
 
     def centres(self, means: Doubles) -> Doubles:
         """The clusters' centres, from those rows."""
@@ -80,9 +85,7 @@ class Loss(ABC):
 
     def means(self, x: Doubles, labels: Labels, count: int) -> tuple[Doubles, Doubles]:
         """The weighted mean of x in each group of nodes, and each group's mass."""
-        means, totals = np.zeros((count, x.shape[1])), np.zeros(count)
-        rows.group_means(width_of(x.shape[1]), x, self.masses, labels, totals, means)
-        return means, totals
+        return Loss.cluster_means(self, x, labels, np.zeros((count, x.shape[1])))
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,9 @@
 | the solution for a nearby γ | the contracted problem, if it is small                        |
 | the solution for other data | a certificate                                                 |
 
-ADMM then runs for as long as it converges faster than Newton would, and SSNAL starts at the σ that
-matches its gap. Where Newton is the faster from the start, ADMM takes a few steps or none, and the
+ADMM then runs for as long as it converges faster than Newton would, or until the clusters settle
+and only their flows are left to solve for. SSNAL starts at the σ that matches the gap.
+Where Newton is the faster from the start, ADMM takes a few steps or none, and the
 first σ is COLD, WARM or CONTRACTED times the natural one. Starting SSNAL from ADMM follows Sun, Toh
 and Yuan, "Convex clustering: model, theoretical guarantee and efficient algorithm" (2021),
 section 6.
@@ -15,7 +16,7 @@ section 6.
 import math
 
 from distsolve._kernels.penalties import L2
-from distsolve._solvers.admm import NEARLY_THERE, Admm
+from distsolve._solvers.admm import NEARLY_THERE, Admm, solve_flows
 from distsolve._solvers.ama import ama
 from distsolve._solvers.block import Block
 from distsolve._solvers.certificate import Certificate
@@ -51,6 +52,9 @@ CLOSING_STEPS = 9
 WIDE_PATIENCE, NARROW_PATIENCE, THIN_PATIENCE, POLYHEDRAL_PATIENCE = 300, 120, 3000, 2000
 # A thin graph often only seems settled, unless every dual is within this share of its radius.
 DEEP_INSIDE = 0.01
+# Within this factor of the tolerance, ADMM finishes what the flows inside settled clusters leave,
+# for as long as each check gains the second.
+FLOWS_LEAVE, FINISHING_GAIN = 100.0, 2.0
 # On fewer narrow edges than these, a step's cost is mostly fixed, and Newton takes the fewest.
 LEAST_LED_EDGES, LEAST_THIN_LED_EDGES = 30_000, 5000
 # A contracted problem pays if it has at most this share of the edges.
@@ -184,9 +188,9 @@ def _admm_first(problem: Problem, sigma: float, warm: bool, monitor: Monitor) ->
         """Only the flow inside the clusters is left to find."""
         assert monitor.certificate is not None
         closed = monitor.certificate.complementarity <= 0 or len(admm.gaps) > 1
-        if problem.wide or not (monitor.settled and closed):
+        if not (monitor.settled and closed and isinstance(problem.norm, L2) and problem.suits_admm):
             return False
-        return newtonian or all(problem.blocks.run(_all_deep_inside))
+        return not problem.thin or all(problem.blocks.run(_all_deep_inside))
 
     def ripe() -> bool:
         slow = len(admm.gaps) > 1 and admm.gaps[-2] < RIPE_GAIN * monitor.gap
@@ -198,7 +202,22 @@ def _admm_first(problem: Problem, sigma: float, warm: bool, monitor: Monitor) ->
         if _solve_contracted(problem, sigma, monitor, RIPE_SHARE, stage, aim):
             admm = Admm(problem, RIPE_GROWTH * stage.sigma, True)
         admm.run(monitor, _patience(problem), settled)
+    if not monitor.finished and settled():
+        sigma = admm.sigma
+        del admm
+        solve_flows(problem, sigma, monitor)
+        if not monitor.finished and (problem.wide or monitor.gap < FLOWS_LEAVE * monitor.tol):
+            _finish_by_admm(problem, sigma, monitor)
     return max(_sigma_multiple_for(monitor.gap), COLD)
+
+
+def _finish_by_admm(problem: Problem, sigma: float, monitor: Monitor) -> None:
+    admm = Admm(problem, sigma, True)
+
+    def slow() -> bool:
+        return len(admm.gaps) > 1 and admm.gaps[-2] < FINISHING_GAIN * monitor.gap
+
+    admm.run(monitor, _patience(problem), bool if problem.wide else slow)
 
 
 def _ssnal_with_fallback(

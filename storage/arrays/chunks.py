@@ -8,6 +8,7 @@ import uuid
 import warnings
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,13 +17,14 @@ import numpy as np
 import zarr
 from numcodecs import Blosc
 from numpy.typing import DTypeLike, NDArray
-from zarr.codecs import BloscCodec, Crc32cCodec
+from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec
 from zarr.storage import LocalStore
 
 from storage.arrays.lazy import LazyRows
 from storage.arrays.raw import checksum_of
 from storage.errors import InputError
-from storage.staging import PathLike, absolute
+from storage.machine.settings import SharedSetting
+from storage.staging import PathLike, absolute, members_of
 
 # Large enough to hide zarr's millisecond per chunk, small enough that a block of rows reads
 # little beyond its own.
@@ -47,14 +49,23 @@ def open_zarr(path: PathLike) -> zarr.Array | zarr.Group:
         raise InputError(f"cannot read the zarr metadata of {path}: {error}") from error
 
 
+@contextmanager
+def _ignoring_index_warning() -> Iterator[None]:
+    """xarray warns on opening a group with no index, and zarr on writing one."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        yield
+
+
+_quiet_index = SharedSetting(_ignoring_index_warning)
+
+
 def create_group(folder: Path, attributes: dict[str, Any]) -> None:
     """Make a zarr group of a folder whose members are written, with an index of their metadata."""
     store = LocalStore(folder)
-    zarr.create_group(store, attributes=attributes)
-    with warnings.catch_warnings():
-        # xarray warns on opening a group with no index; zarr warns on writing one.
-        warnings.filterwarnings("ignore", "Consolidated metadata")
-        zarr.consolidate_metadata(store)
+    zarr.create_group(store, attributes=attributes, zarr_format=3)
+    with _quiet_index:
+        zarr.consolidate_metadata(store, zarr_format=3)
 
 
 @dataclass(frozen=True)
@@ -123,6 +134,11 @@ def write_array(path: Path, rows: Any, dimensions: Sequence[str], dtype: DTypeLi
         shape=(n_rows, *width),
         chunks=(chunk_rows, *width),
         dtype=dtype,
+        # `ChunkWriter` writes this layout, whatever zarr's settings say.
+        zarr_format=3,
+        filters=None,
+        serializer=BytesCodec(endian="little"),
+        chunk_key_encoding={"name": "default", "separator": "/"},
         compressors=[*compressors, Crc32cCodec()],
         dimension_names=dimensions,
         attributes={WRITE_ID: uuid.uuid4().hex},
@@ -161,7 +177,7 @@ class StoredArray(LazyRows):
         second = key[1] if isinstance(key, tuple) and len(key) > 1 else None
         self.check_present(rows.start, rows.stop, second if isinstance(second, slice) else None)
         try:
-            return np.asarray(self.array[key])
+            return np.asarray(self.array[key], order="C")
         except (IndexError, MemoryError):
             raise
         except Exception as error:  # Each codec has an error type of its own.
@@ -180,7 +196,7 @@ class StoredArray(LazyRows):
         for key in self._chunk_keys(start, stop, columns):
             if (folder / key).exists():
                 continue
-            if write_id:
+            if write_id and not self._is_copy(folder):
                 raise InputError(f"{folder} is damaged: chunk {key} is missing")
             # Other writers leave out chunks that hold only the fill value, so this may be sound.
             warnings.warn(
@@ -189,6 +205,15 @@ class StoredArray(LazyRows):
                 stacklevel=1,
             )
             return
+
+    def _is_copy(self, folder: Path) -> bool:
+        """Whether xarray wrote it again. That keeps our mark, and adds one to arrays of floats."""
+        siblings = (
+            read_metadata(member).get("attributes", {}) for member in folder.parent.iterdir()
+        )
+        return self.array.metadata.zarr_format == 2 or any(
+            WRITE_ID in marks and "_FillValue" in marks for marks in siblings
+        )
 
     def _chunk_keys(self, start: int, stop: int, columns: slice | None) -> Iterator[str]:
         sizes = self.array.shards or self.array.chunks
@@ -226,7 +251,7 @@ def read_metadata(folder: Path) -> dict[str, Any]:
 
 def stray_objection(folder: Path, members: Sequence[str]) -> str | None:
     """Object to replacing a store in which someone has put something of their own."""
-    strays = sorted({entry.name for entry in folder.iterdir()} - {"zarr.json", *members})
+    strays = sorted({entry.name for entry in members_of(folder)} - {"zarr.json", *members})
     return f"it also holds {', '.join(strays)}" if strays else None
 
 

@@ -1,10 +1,11 @@
-"""Zarr arrays of bytes for scratch, read and written a chunk file at a time.
+"""Zarr arrays of bytes for scratch, each in one shard, since a shared disk is slow to make files.
 
 Any zarr reader opens them. Going straight to the files is three times as fast as zarr's own codec
 pipeline for this one layout, and runs in the calling thread, so that threads do not queue.
 """
 
 import json
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -27,22 +28,26 @@ class RawArray:
     path: Path
     width: int
     chunk_rows: int
+    # Pickles of release 0.1.0 refer to arrays with a file for each chunk.
+    sharded: bool = False
 
     @classmethod
     def write(
         cls, path: Path, count: int, width: int, make: Callable[[slice], NDArray]
     ) -> "RawArray":
         """Store the rows that `make` gives for ranges of ``0:count``."""
-        array = cls(path, width, max(min(CHUNK_BYTES // width, count), 1))
+        array = cls(path, width, max(min(CHUNK_BYTES // width, count), 1), True)
+        starts, size = range(0, count, array.chunk_rows), array.chunk_rows * width
         try:
-            for number, start in enumerate(range(0, count, array.chunk_rows)):
-                rows = make(slice(start, min(start + array.chunk_rows, count)))
-                data = np.ascontiguousarray(rows).reshape(-1).view(np.uint8).tobytes()
-                data = data.ljust(array.chunk_rows * width, b"\0")
-                if not number:
-                    path.mkdir()
-                with array._chunk(number).open("wb") as file:
+            path.mkdir()
+            with array._file(0).open("wb") as file:
+                for start in starts:
+                    rows = make(slice(start, min(start + array.chunk_rows, count)))
+                    data = np.ascontiguousarray(rows).reshape(-1).view(np.uint8).tobytes()
+                    data = data.ljust(size, b"\0")
                     file.writelines([data, checksum_of(data)])
+                stored = size + CHECKSUM_BYTES
+                file.write(np.array([(k * stored, stored) for k in range(len(starts))], "<u8").data)
             (path / "zarr.json").write_text(json.dumps(array._metadata(count)))
         except OSError as error:
             raise InputError(f"cannot write to {path.parent}: {error.strerror}") from error
@@ -52,32 +57,45 @@ class RawArray:
         out, size = np.empty((stop - start, self.width), np.uint8), self.chunk_rows
         for number in range(start // size, (stop - 1) // size + 1):
             try:
-                with self._chunk(number).open("rb") as file:
-                    data, checksum = file.read(size * self.width), file.read()
+                data, checksum = self._chunk(number)
             except OSError as error:
                 fault = f"chunk {number} is missing or unreadable ({error.strerror})"
                 raise InputError(f"{self.path} is damaged: {fault}") from error
-            if checksum != checksum_of(data):
+            if len(data) < size * self.width or checksum != checksum_of(data):
                 raise InputError(f"{self.path} is damaged: chunk {number} fails its checksum")
             first, last = max(start, number * size), min(stop, (number + 1) * size)
             rows = np.frombuffer(data, np.uint8).reshape(size, self.width)
             out[first - start : last - start] = rows[first - number * size : last - number * size]
         return out
 
-    def _chunk(self, number: int) -> Path:
+    def _chunk(self, number: int) -> tuple[bytes, bytes]:
+        size = self.chunk_rows * self.width
+        with self._file(0 if self.sharded else number).open("rb") as file:
+            if hasattr(os, "posix_fadvise"):  # What follows is usually another block's.
+                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_RANDOM)
+            file.seek(number * (size + CHECKSUM_BYTES) if self.sharded else 0)
+            stored = file.read(size + CHECKSUM_BYTES)
+        return stored[:size], stored[size:]
+
+    def _file(self, number: int) -> Path:
         return self.path / f"c.{number}.0"
 
     def _metadata(self, count: int) -> dict[str, object]:
-        grid = {"chunk_shape": [self.chunk_rows, self.width]}
+        shard = [-(-count // self.chunk_rows) * self.chunk_rows, self.width]
+        sharding = {
+            "chunk_shape": [self.chunk_rows, self.width],
+            "codecs": [{"name": "bytes"}, {"name": "crc32c"}],
+            "index_codecs": [{"name": "bytes", "configuration": {"endian": "little"}}],
+        }
         return {
             "zarr_format": 3,
             "node_type": "array",
             "shape": [count, self.width],
             "data_type": "uint8",
-            "chunk_grid": {"name": "regular", "configuration": grid},
+            "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": shard}},
             "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
             "fill_value": 0,
-            "codecs": [{"name": "bytes"}, {"name": "crc32c"}],
+            "codecs": [{"name": "sharding_indexed", "configuration": sharding}],
         }
 
 

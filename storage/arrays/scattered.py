@@ -32,6 +32,14 @@ class Share:
         kept = scratch.keep_made(len(numbers), rows)
         return cls(scratch.keep(numbers), kept, numbers[::MARK_SPACING].copy())
 
+    def within(self, start: int, stop: int) -> tuple[NDArray[np.int64], NDArray]:
+        """The places in this range of the rows that it has there, and those rows."""
+        low, high = np.searchsorted(self.marks, [start, stop]) * MARK_SPACING
+        low = max(low - MARK_SPACING, 0)
+        numbers = self.numbers[low:high]
+        first, last = np.searchsorted(numbers, [start, stop])
+        return numbers[first:last] - start, self.rows[low + first : low + last]
+
 
 class ScatteredRows(LazyRows):
     """Rows that no block has are zero. `scratch` lives as long as this does."""
@@ -60,13 +68,9 @@ class ScatteredRows(LazyRows):
     def _assemble(self, start: int, stop: int) -> NDArray:
         out = np.zeros((stop - start, *self.shape[1:]), self.dtype)
         for share in self.shares:
-            low, high = np.searchsorted(share.marks, [start, stop]) * MARK_SPACING
-            low = max(low - MARK_SPACING, 0)
-            numbers = share.numbers[low:high]
-            first, last = np.searchsorted(numbers, [start, stop])
-            if first < last:
-                rows = share.rows[low + first : low + last]
-                place_rows(out, numbers[first:last] - start, rows)
+            places, rows = share.within(start, stop)
+            if len(places):
+                place_rows(out, places, rows)
         return out
 
 

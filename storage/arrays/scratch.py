@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from storage.arrays.raw import RawArray
 from storage.errors import InputError
 from storage.machine.workers import run_on_workers
-from storage.staging import PathLike, absolute, owned_folder
+from storage.staging import PathLike, absolute, owned_folder, remove_abandoned
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -135,6 +135,12 @@ def shared_scratch(client: "Client", parents: Iterable[PathLike | None]) -> Scra
             return scratch
         scratch.close()
     return None
+
+
+def remove_abandoned_scratch(parents: Iterable[PathLike | None]) -> None:
+    """That of dead processes of this machine, in these folders and among the temporary files."""
+    for parent in {absolute(parent or tempfile.gettempdir()) for parent in [*parents, None]}:
+        remove_abandoned(parent, PREFIX)
 
 
 def workers_blind_to(client: "Client", path: PathLike | None) -> list[str]:

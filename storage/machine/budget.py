@@ -3,6 +3,7 @@
 import ctypes
 import math
 import os
+import resource
 from functools import cache
 from numbers import Real
 from typing import Any
@@ -14,6 +15,8 @@ from storage.errors import InputError
 # Numba keeps about this much once it has compiled the kernels, which on a first run happens
 # after the work has been planned.
 COMPILER_BYTES = 150_000_000
+# Address space that threads may yet take: each has a stack, a heap of 64 MB and BLAS's buffers.
+THREADS_ADDRESS_BYTES = 300_000_000
 
 
 def parse_limit(limit: Any) -> int | None:
@@ -33,9 +36,19 @@ def parse_limit(limit: Any) -> int | None:
     return int(float(size))
 
 
-def resident_bytes() -> int:
-    """This process's resident memory, mapped files included."""
-    return _process(os.getpid()).memory_info().rss
+def address_space() -> float:
+    """What ``ulimit -v`` allows."""
+    allowed = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return math.inf if allowed == resource.RLIM_INFINITY else allowed
+
+
+def used_bytes(limit: int) -> int:
+    """How much of a limit this process has used: its resident memory, mapped files included.
+
+    If less is left of its address space than of the limit, the difference counts as used too.
+    """
+    sizes = _process(os.getpid()).memory_info()
+    return int(max(sizes.rss, limit - (address_space() - sizes.vms - THREADS_ADDRESS_BYTES)))
 
 
 def trim_heap() -> None:
@@ -47,11 +60,17 @@ def trim_heap() -> None:
 def spare_bytes(limit: int) -> int:
     """What is left of the limit for new arrays in this process. May be negative."""
     trim_heap()
-    return limit - resident_bytes() - COMPILER_BYTES
+    return limit - used_bytes(limit) - COMPILER_BYTES
 
 
 def refusal(limit: int, shortfall: float, work: str) -> InputError:
     """The error for a limit that is `shortfall` bytes too small for the work."""
+    if used_bytes(limit) > used_bytes(0):
+        needed = math.ceil(1.05 * (address_space() + shortfall) / 1e7) * 10
+        return InputError(
+            f"ulimit -v allows {address_space() / 1e6:,.0f} MB of address space, which is too "
+            f"little for {work}; raise it to {needed} MB or more"
+        )
     # Rounded well up, so that the amount named is still enough on the next run.
     needed = math.ceil(1.05 * (limit + shortfall) / 1e7) * 10
     return InputError(

@@ -7,7 +7,6 @@ refused, though something that passes may still run out.
 
 import math
 import os
-import resource
 import shutil
 import socket
 import tempfile
@@ -17,6 +16,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import psutil
 
 from storage.errors import InputError
+from storage.machine.budget import address_space
 from storage.machine.cores import cgroup_settings
 from storage.machine.workers import run_on_workers
 from storage.staging import PathLike, absolute
@@ -47,9 +47,7 @@ class Room:
 
 def allowed_memory() -> float:
     """The most that this process could hold: by the machine, its cgroups and ``ulimit -v``."""
-    address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
-    unlimited = address_space == resource.RLIM_INFINITY
-    return min(machine_memory(), math.inf if unlimited else address_space)
+    return min(machine_memory(), address_space())
 
 
 def dask_limit(worker: "Worker") -> int | None:

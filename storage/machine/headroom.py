@@ -2,6 +2,7 @@
 
 import os
 import socket
+import sys
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass, replace
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 class Headroom:
     """A worker's cores, its `dask_limit`, and the bytes `taken` from any limit before work starts.
 
+    `most` is what its address space leaves, whatever the limit.
     Workers that are threads of one `process` are its `tenants`, and share what it has left.
     """
 
@@ -28,10 +30,11 @@ class Headroom:
     dask_limit: int | None
     taken: int
     process: tuple[str, int]
+    most: int
     tenants: int = 1
 
     def spare(self, limit: int) -> int:
-        return (limit - self.taken) // self.tenants
+        return min(limit - self.taken, self.most) // self.tenants
 
 
 def measure_workers(
@@ -47,4 +50,5 @@ def _measure(module: str, dask_worker: "Worker") -> Headroom:
     import_module(module)
     # Containers may share a host name and process ids, but then hardly this address as well.
     process = socket.gethostname(), hash((os.getpid(), id(os)))
-    return Headroom(allowed_cores(), dask_limit(dask_worker), -spare_bytes(0), process)
+    taken, most = -spare_bytes(0), spare_bytes(sys.maxsize)
+    return Headroom(allowed_cores(), dask_limit(dask_worker), taken, process, most)

@@ -2,11 +2,28 @@
 
 import threading
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
+from storage.machine.settings import SharedSetting
+
 Item = TypeVar("Item")
 Value = TypeVar("Value")
+
+STACK_BYTES = 2**23
+
+
+@contextmanager
+def _stack_size() -> Iterator[None]:
+    usual = threading.stack_size(STACK_BYTES)
+    try:
+        yield
+    finally:
+        threading.stack_size(usual)
+
+
+_large_stacks = SharedSetting(_stack_size)
 
 
 class ThreadPool:
@@ -19,12 +36,19 @@ class ThreadPool:
     def __init__(self, size: int) -> None:
         self.size = max(size, 1)
         self._jobs: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
-        self._threads = [
-            threading.Thread(target=self._serve, name="distsolve", daemon=True)
-            for _ in range(size - 1)
-        ]
-        for thread in self._threads:
-            thread.start()
+        self._threads: list[threading.Thread] = []
+        self._start(size - 1)
+
+    def leave_caller_out(self) -> None:
+        """From now on run everything in the pool's own threads, whose stacks are known."""
+        self._start(self.size - len(self._threads))
+
+    def _start(self, count: int) -> None:
+        with _large_stacks:
+            for _ in range(count):
+                thread = threading.Thread(target=self._serve, name="distsolve", daemon=True)
+                thread.start()
+                self._threads.append(thread)
 
     def _serve(self) -> None:
         for job in iter(self._jobs.get, None):
@@ -39,7 +63,8 @@ class ThreadPool:
     ) -> list[Value]:
         """After an error no new item starts, and `abandon` is called to end those that have."""
         waiting = list(enumerate(items))
-        helpers = min(len(self._threads), len(waiting) - 1)
+        own = len(self._threads) < self.size
+        helpers = min(len(self._threads), len(waiting) - own)
         if helpers < 1:
             return [function(item) for _, item in waiting]
         results: list[Any] = [None] * len(waiting)
@@ -59,8 +84,9 @@ class ThreadPool:
         try:
             for _ in range(helpers):
                 self._jobs.put(work)
-            work()
-            errors = [outcomes.get() for _ in range(helpers + 1)]
+            if own:
+                work()
+            errors = [outcomes.get() for _ in range(helpers + own)]
         except BaseException:  # An interrupt of the caller, outside its own share of the work.
             waiting.clear()
             abandon()

@@ -5,17 +5,17 @@ group's one metadata file then commits them, so a crash leaves either the old ch
 """
 
 import json
-import os
 import shutil
 import uuid
+import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from storage.arrays.chunks import read_metadata
 from storage.errors import InputError
-from storage.staging import PathLike, absolute
+from storage.staging import PathLike, absolute, members_of, remove_if_empty, sync, sync_tree
 from storage.stores.results import strict_json
 
 FORMAT_VERSION = 1
@@ -23,6 +23,10 @@ KIND = "checkpoint"
 SUFFIX = ".checkpoint"
 # Marks a member of the folder as ours, whether or not it was ever committed.
 PREFIX = "part-"
+
+
+class CheckpointError(InputError):
+    """The folder cannot be written."""
 
 
 class Checkpoint:
@@ -60,11 +64,21 @@ class Checkpoint:
                 if write:
                     entry["folder"] = PREFIX + uuid.uuid4().hex
                     write(self.folder / entry["folder"])
-                    for file in (self.folder / entry["folder"]).rglob("*"):
-                        _flush(file)
+                    sync_tree(self.folder / entry["folder"])
                 self._replace_entries(self.entries | {name: entry})
         finally:
             self._sweep()
+
+    def offer(
+        self, name: str, record: dict[str, Any], write: Callable[[Path], None] | None = None
+    ) -> bool:
+        """`commit` if that can be done. A job can go on without, so otherwise this only warns."""
+        try:
+            self.commit(name, record, write)
+        except CheckpointError as error:
+            warnings.warn(f"skipped a checkpoint: {error}", RuntimeWarning, stacklevel=1)
+            return False
+        return True
 
     def discard(self, keep: tuple[str, ...] = ()) -> None:
         """Drop all other entries, and with the last of them the folder."""
@@ -84,25 +98,25 @@ class Checkpoint:
         draft.write_text(
             json.dumps({"zarr_format": 3, "node_type": "group", "attributes": attributes})
         )
-        _flush(draft)
+        sync(draft)
         draft.replace(self.folder / "zarr.json")
         self.entries = entries
-        _flush(self.folder)
+        sync(self.folder)
 
     def _sweep(self) -> None:
         """Remove what no entry refers to."""
         wanted = {entry.get("folder") for entry in self.entries.values()}
         for member in self.folder.glob(f"{PREFIX}*"):
             if member.is_file():
-                member.unlink()
+                with suppress(OSError):
+                    member.unlink()
             elif member.name not in wanted:
                 shutil.rmtree(member, ignore_errors=True)
-        if self.folder.is_dir() and not any(self.folder.iterdir()):
-            self.folder.rmdir()
+        remove_if_empty(self.folder)
 
     def _strays(self) -> list[Path]:
         ours = {"zarr.json"} if self.entries else set()
-        members = self.folder.iterdir()
+        members = members_of(self.folder)
         return [m for m in members if m.name not in ours and not _is_part(m.name)]
 
     @contextmanager
@@ -112,17 +126,9 @@ class Checkpoint:
         except OSError as error:
             if error.errno is None or isinstance(error, ConnectionError):
                 raise
-            raise InputError(f"cannot write {self.folder}: {error.strerror}") from error
+            raise CheckpointError(f"cannot write {self.folder}: {error.strerror}") from error
 
 
 def _is_part(name: str) -> bool:
     rest = name.removeprefix(PREFIX)
     return name != rest and (rest == "metadata" or (len(rest) == 32 and rest.isalnum()))
-
-
-def _flush(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)

@@ -23,7 +23,7 @@ from storage.arrays.chunks import (
 )
 from storage.arrays.joined import spool
 from storage.errors import InputError
-from storage.machine.budget import parse_limit
+from storage.machine.budget import parse_limit, refusal, spare_bytes
 from storage.staging import PathLike, absolute, staged
 from storage.tables.columns import Columns, describe_column, requested, select_columns
 from storage.tables.frames import (
@@ -45,6 +45,8 @@ REFUSED_KINDS = {"c": "complex numbers", "U": "text", "S": "text", "T": "text", 
 SECTION_BYTES = 2**23
 # Values of a coordinate that are turned into ids at once.
 ID_ROWS = 65_536
+# Any plan allows this much for decoding chunks.
+SMALL_CHUNK_BYTES = 2**25
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,6 +147,20 @@ class Points:
         row_bytes = math.prod(rows.shape[1:]) * rows.dtype.itemsize
         # Chunks as stored and as decoded, the rows as they come, and their copy in float64.
         return (2 * touched + count) * row_bytes + 9 * count * self.shape[1]
+
+    @property
+    def chunk_bytes(self) -> int:
+        """What reading a run takes besides the run itself, since chunks come whole."""
+        return self.reading_bytes(1) if self.chunk_shape[0] > 1 else 0
+
+    def check_readable(self, limit: int | None) -> None:
+        """Refuse chunks that cannot be decoded within a memory limit."""
+        large = limit and self.chunk_bytes > SMALL_CHUNK_BYTES
+        if limit and large and (shortfall := self.chunk_bytes - spare_bytes(limit)) > 0:
+            work = (
+                f"reading {self.path or 'the points'} in its chunks of {self.chunk_shape[0]:,} rows"
+            )
+            raise refusal(limit, shortfall, work)
 
     def read_all(self) -> NDArray[np.float64]:
         return self.read(0, self.shape[0])

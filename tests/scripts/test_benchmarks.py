@@ -180,3 +180,11 @@ def test_network(run, monkeypatch):
         "target": "= yes",
         "met": True,
     }
+
+
+def test_killed_jobs_resume_and_leave_nothing(run):
+    assert all(row["met"] for row in run("kills.py", "")["Targets"])
+
+
+def test_disk_traffic(run):
+    assert [row["run"] for row in run("disk_traffic.py", "")["Runs"]][-1] == "not cached"

@@ -22,10 +22,10 @@ def test_zarr_reads_the_same_rows(array):
 
 @pytest.mark.parametrize("harm", [None, lambda data: data[:9], lambda data: data[1:] + data[:1]])
 def test_a_missing_or_damaged_chunk_is_an_error(array, harm):
-    chunk = array.path / "c.2.0"
-    data = chunk.read_bytes()
-    chunk.unlink()
+    shard = array.path / "c.0.0"
+    data = shard.read_bytes()
+    shard.unlink()
     if harm:
-        chunk.write_bytes(harm(data))
-    with pytest.raises(InputError, match="damaged: chunk 2"):
+        shard.write_bytes(data[:120] + harm(data[120:]))
+    with pytest.raises(InputError, match=f"damaged: chunk {2 if harm else 0}"):
         array.read(0, 50)

@@ -20,6 +20,7 @@ from distsolve._solvers.problem import Problem
 from graphs.partition.blocks import orientations
 from graphs.partition.components import label_components
 from graphs.partition.contraction import contract
+from storage.arrays.pages import Heat
 
 # An edge whose dual reaches this share of its radius may be about to open, and is kept.
 MARGIN = 0.65
@@ -57,6 +58,7 @@ class _Merged:
     def contract(self) -> Block:
         block, graph, count = self._block, self._block.graph, self._count
         merged, keep = contract(graph, self._labels, count), block.subdomain.keep
+        block.subdomain.set_aside(self)
         self._labels[:] = merged.labels
         crossing = np.flatnonzero(merged.slots >= 0).astype(np.int32)
         slots = merged.slots[crossing] - np.int32(count)
@@ -64,17 +66,16 @@ class _Merged:
         weights = np.bincount(slots, block.weights[crossing], merged.graph.n_edges).astype(float)
         # The edges between two clusters share any change in their total dual by weight.
         shares = signs * block.weights[crossing] / weights[slots]
-        self._crossing, self._slots, self._shares = keep(crossing), keep(slots), keep(shares)
+        self._crossing, self._slots, self._shares = keep((crossing, slots, shares), Heat.IDLE)
 
         loss = keep(SquaredDistance(*block.loss.means(block.loss.start(), self._labels, count)))
-        coarse = Block(
-            block.subdomain, keep(merged.graph), keep(weights), loss, block.norm, block.origin
-        )
+        smaller = keep(merged.graph, Heat.SWEPT)
+        coarse = Block(block.subdomain, smaller, keep(weights), loss, block.norm, block.origin)
         coarse.gamma = block.gamma
         coarse.x[:count] = block.loss.means(block.x, self._labels, count)[0]
         block.subdomain.exchange(coarse.graph.halo, coarse.x)
         rows.transfer(block.width, block.z, crossing, signs, slots, coarse.z)
-        self._coarse, self._change = coarse, block.subdomain.zeros(coarse.z.shape)
+        self._coarse, self._change = coarse, block.subdomain.zeros(coarse.z.shape, heat=Heat.IDLE)
         self._change -= coarse.z
         return coarse
 

@@ -29,6 +29,7 @@ from storage.tables.points import Points
 def neighbor_graph(points: Points, options: Options, **search: Any) -> Graph:
     """`knn_graph`, with copies tied. With default weights, neighbours are distinct points."""
     search |= options.resources
+    points.check_readable(options.limit)
     if not may_have_copies(points):
         return knn_graph(points, **search)
     copies = Copies.of(points)

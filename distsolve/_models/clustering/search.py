@@ -118,8 +118,9 @@ class Search:
     def _keep_last(self) -> None:
         """Let go of the last result, leaving its labels in the checkpoint if there is one."""
         last, self._last, journal = self._last, None, self._job.journal
-        if last and journal and self._options.out is not None:
-            step = journal.save_step(len(self._saved), PathStep.labels_of(last), last.graph)
+        if not (last and journal and self._options.out is not None):
+            return
+        if step := journal.save_step(len(self._saved), PathStep.labels_of(last), last.graph):
             self._saved.append(step)
 
     def _result(self, gamma: float) -> Result:

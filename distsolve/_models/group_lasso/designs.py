@@ -21,6 +21,8 @@ class InMemoryDesign:
     def __init__(self, matrix: Any) -> None:
         self._matrix = sparse.csc_array(matrix) if sparse.issparse(matrix) else matrix
         self.shape, self.reading_bytes, self.is_sparse = matrix.shape, 0, sparse.issparse(matrix)
+        # Those that a column stores, on average.
+        self.column_entries = max(self._matrix.size / max(self.shape[1], 1), 1)
 
     def correlate(self, u: Doubles) -> Doubles:
         """Xᵀu. It reads every entry, and so serves to check them."""
@@ -62,6 +64,7 @@ class StoredDesign:
 
     def __init__(self, points: Points) -> None:
         self._points, self.shape = points, points.shape
+        self.column_entries = float(self.shape[0])
         height, width = points.chunk_shape
         width = min(width * max(TILE_VALUES // (height * width), 1), self.shape[1])
         self._tile = height * max(TILE_VALUES // (height * width), 1), width

@@ -31,6 +31,8 @@ class WorkingSet:
         self.rows: Any = np.empty((0, design.shape[0]))
         self._means: Doubles = np.empty(0)
         self._spare = math.inf
+        # A sparse entry has an index too. `load` checks the columns that are really chosen.
+        self._column_bytes = COPIES * (12 if design.is_sparse else 8) * design.column_entries
         if limit:
             self._spare = (
                 spare_bytes(limit) - design.reading_bytes - 8 * VECTORS * sum(design.shape)
@@ -40,7 +42,7 @@ class WorkingSet:
     @property
     def capacity(self) -> float:
         """The most columns that fit within the memory limit."""
-        return self._spare / (8 * COPIES * self._design.shape[0])
+        return self._spare / self._column_bytes
 
     @property
     def spare_bytes(self) -> float:
@@ -49,7 +51,7 @@ class WorkingSet:
 
     def check_capacity(self, count: int) -> None:
         if self._limit and count > self.capacity:
-            shortfall = 8 * COPIES * self._design.shape[0] * count - self._spare
+            shortfall = self._column_bytes * count - self._spare
             raise refusal(self._limit, shortfall, f"holding {count:,} active column(s)")
 
     def negative_gradient(self, dual: Doubles) -> Doubles:
@@ -66,7 +68,12 @@ class WorkingSet:
         fresh: Any = self._design.gather(self._order[features[~known]])
         ones = np.ones((int(self._intercept), m))
         if is_sparse:
-            if m * len(features) > DENSE_ENOUGH * fresh.nnz:
+            if self._limit and (shortfall := 12 * COPIES * fresh.nnz - self._spare) > 0:
+                raise refusal(self._limit, shortfall, f"holding {len(features):,} active column(s)")
+            if (
+                8 * COPIES * m * len(features) > self._spare
+                or m * len(features) > DENSE_ENOUGH * fresh.nnz
+            ):
                 self.rows = sparse.csr_array(sparse.vstack([fresh, sparse.csr_array(ones)]))
                 self.features, self._means = features, np.zeros(len(features))
                 return

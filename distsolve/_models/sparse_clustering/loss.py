@@ -82,10 +82,10 @@ class SparseLoss(Loss):
         p -= self._w
         return value, inner(p, p) / tau
 
-    def cluster_means(self, x: Doubles, labels: Labels, count: int) -> tuple[Doubles, Doubles]:
+    def cluster_means(self, x: Doubles, labels: Labels, room: Doubles) -> tuple[Doubles, Doubles]:
         """Each cluster's mean V beside its mean thresholds, and its mass."""
         (points, masses), (thresholds, _) = (
-            self.means(part, labels, count) for part in (self._v, self._thresholds)
+            self.means(part, labels, len(room)) for part in (self._v, self._thresholds)
         )
         return np.hstack([points, thresholds]), masses
 

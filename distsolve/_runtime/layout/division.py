@@ -18,6 +18,8 @@ POOR_CUT = 0.15
 TREE_LIKE, POOR_TREE_CUT = 1.5, 1e-3
 # METIS has nothing to balance in blocks smaller than this.
 LEAST_METIS_NODES = 100
+# A block numbers its nodes, its ghosts and its edges together, in 31 bits.
+MOST_BLOCK_ENTRIES = 2**31 - 1
 
 
 @dataclass(frozen=True)
@@ -41,10 +43,14 @@ class Division:
             (self.cut.sum() + self.ends.max() - self.ends.mean()) / max(self.ends.sum(), 1)
         )
 
-    def largest_bytes(self, footprint: Footprint) -> float:
+    def largest_entries(self) -> int:
+        return int((np.diff(self.partition.bounds) + self.ends).max())
+
+    def largest_bytes(self, footprint: Footprint) -> tuple[float, float]:
+        """Over the blocks, the most that a visit needs in all, and the most on the heap."""
         nodes = np.diff(self.partition.bounds)
-        ghosts = np.minimum(self.cut, nodes.sum() - nodes)
-        return float(footprint.working_bytes(nodes, (self.ends + self.cut) // 2, ghosts).max())
+        sizes = nodes, (self.ends + self.cut) // 2, np.minimum(self.cut, nodes.sum() - nodes)
+        return footprint.working_bytes(*sizes).max(), footprint.heap_bytes(*sizes).max()
 
 
 def divide(stripe: Stripe, survey: Survey, spare: int | None) -> Division:

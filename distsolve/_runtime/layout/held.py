@@ -6,6 +6,7 @@ it to the driver. So no process holds more than a few stripes.
 """
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,7 +21,7 @@ from graphs.partition.blocks import Ints
 from storage.arrays.chunks import ChunkWriter, SelfWriting, StoredArray
 from storage.arrays.joined import JoinedRows
 from storage.arrays.lazy import LazyRows
-from storage.arrays.runs import RUN_VALUES, runs
+from storage.arrays.runs import runs
 from storage.arrays.scattered import ScatteredRows, Share, place_rows
 from storage.arrays.scratch import Scratch
 
@@ -33,6 +34,25 @@ class BlockRows(NamedTuple):
 
     numbers: Ints
     make: Callable[[slice], NDArray]
+
+    def within(self, start: int, stop: int) -> tuple[Ints, NDArray]:
+        """The places in this range of the rows that it has there, and those rows."""
+        low, high = self.numbers.searchsorted((start, stop))
+        return self.numbers[low:high] - start, self.make(slice(low, high))
+
+
+@dataclass(frozen=True)
+class _Spilled:
+    """A paged block's rows, in a `scratch` that lasts as long as they do."""
+
+    share: Share
+    scratch: Scratch
+
+    def within(self, start: int, stop: int) -> tuple[Ints, NDArray]:
+        return self.share.within(start, stop)
+
+
+Ordered = BlockRows | _Spilled
 
 
 class HeldRows(SelfWriting):
@@ -66,7 +86,7 @@ class HeldRows(SelfWriting):
         return ScatteredRows(self._parts.fetch(_share, scratch), self.shape, scratch)
 
     @cached_property
-    def _ordered(self) -> Distributed[BlockRows]:
+    def _ordered(self) -> Distributed[Ordered]:
         return self._parts.derive(_in_order, self._executor.subdomains)
 
 
@@ -98,13 +118,13 @@ def copied_by(executor: Executor, rows: Any) -> Any:
 
 
 def _fetch_rows(
-    parts: Distributed[BlockRows], stripe: slice, row_shape: tuple[int, ...], dtype: np.dtype
+    parts: Distributed[Ordered], stripe: slice, row_shape: tuple[int, ...], dtype: np.dtype
 ) -> Any:
     """The driver gets the first rank's result."""
     return _assemble(parts, {0: stripe}, row_shape, dtype)
 
 
-def _write_rows(parts: Distributed[BlockRows], writer: ChunkWriter) -> bool:
+def _write_rows(parts: Distributed[Ordered], writer: ChunkWriter) -> bool:
     def rows(stripes: Mapping[int, slice]) -> NDArray | None:
         return _assemble(parts, stripes, writer.shape[1:], writer.dtype)
 
@@ -150,7 +170,7 @@ def _write(
 
 
 def _assemble(
-    parts: Distributed[BlockRows],
+    parts: Distributed[Ordered],
     stripes: Mapping[int, slice],
     row_shape: tuple[int, ...],
     dtype: np.dtype,
@@ -170,32 +190,24 @@ def _assemble(
     return out
 
 
-def _place(part: BlockRows, stripe: slice, out: NDArray) -> None:
+def _place(part: Ordered, stripe: slice, out: NDArray) -> None:
     """In this process, each block's thread writes its own rows of the stripe."""
     for places, rows in _within(part, {0: stripe}).values():
         place_rows(out, places, rows)
 
 
-def _within(part: BlockRows, stripes: Mapping[int, slice]) -> dict[int, tuple[Ints, NDArray]]:
+def _within(part: Ordered, stripes: Mapping[int, slice]) -> dict[int, tuple[Ints, NDArray]]:
     """The block's rows in each stripe where it has some, and their places there."""
-    found = {}
-    for to, stripe in stripes.items():
-        low, high = part.numbers.searchsorted((stripe.start, stripe.stop))
-        if low < high:
-            found[to] = part.numbers[low:high] - stripe.start, part.make(slice(low, high))
-    return found
+    found = {to: part.within(stripe.start, stripe.stop) for to, stripe in stripes.items()}
+    return {to: own for to, own in found.items() if len(own[0])}
 
 
-def _in_order(part: BlockRows, subdomain: Subdomain) -> BlockRows:
+def _in_order(part: BlockRows, subdomain: Subdomain) -> Ordered:
     """A paged block makes its rows once, or every stripe would page in the whole of its state."""
     if subdomain.pages is None or not len(part.numbers):
         return part
-    first = part.make(slice(0, 1))
-    rows = subdomain.pages.empty((len(part.numbers), *first.shape[1:]), first.dtype, False)
-    for run in runs(len(rows), RUN_VALUES // first.size):
-        rows[run] = part.make(run)
-    subdomain.evict()
-    return BlockRows(part.numbers, lambda run: rows[run].copy())
+    scratch = subdomain.pages.pager.scratch.subfolder()
+    return _Spilled(_share(part, scratch), scratch)
 
 
 def _share(part: BlockRows, scratch: Scratch) -> Share:

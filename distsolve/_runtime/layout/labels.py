@@ -14,7 +14,6 @@ from numpy.typing import NDArray
 
 from distsolve._parallel.objects import Call, Distributed
 from distsolve._parallel.rank import Rank, rank_of
-from distsolve._parallel.subdomain import Subdomain
 from graphs.partition.blocks import Ints
 from graphs.partition.subgraph import Labels
 from storage.machine.jit import kernel
@@ -41,12 +40,7 @@ def number_clusters(
     ``describe(part, arg)`` gives the pieces of the block that has this part of `target`.
     """
     rank = rank_of(target)
-    # The sorts below need room, which paged blocks would otherwise fill.
-    rank.subdomains.queue(Subdomain.evict)
-    rank.end_round()
     found = rank.run_here(Call(describe, target, (arg,)))
-    rank.subdomains.queue(Subdomain.evict)
-    rank.end_round()
     blocks, counts = list(found), [len(pieces.sizes) for pieces in found.values()]
     hashes, first_rows, sizes = zip(*found.values(), strict=True)
     del found

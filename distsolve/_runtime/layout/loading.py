@@ -14,9 +14,15 @@ from distsolve._parallel.objects import Distributed, Executor, Replicated
 from distsolve._parallel.rank import Rank
 from distsolve._results.path import EAGER_BYTES
 from distsolve._runtime.inputs import Inputs, Iterate
-from distsolve._runtime.layout.division import Division, divide
+from distsolve._runtime.layout.division import MOST_BLOCK_ENTRIES, Division, divide
 from distsolve._runtime.layout.hosts import HERE, measure_hosts
-from distsolve._runtime.layout.memory import STATE_OVER_WORKING, Footprint, MemoryBudget
+from distsolve._runtime.layout.memory import (
+    DRIVER_POINT_BYTES,
+    RUN_BYTES,
+    STATE_OVER_WORKING,
+    Footprint,
+    MemoryBudget,
+)
 from distsolve._runtime.layout.scatter import Resident, blocks_of, settle
 from distsolve._runtime.layout.stripes import Spill, Stripe, hand_out, named_arrays
 from distsolve._runtime.layout.survey import survey
@@ -24,11 +30,13 @@ from distsolve._runtime.options import MOST_BLOCKS, Options
 from distsolve._runtime.size_checks import check_blocks
 from distsolve._solvers.problem import Problem
 from distsolve._solvers.units import Units
+from storage.arrays.chunks import StoredArray
 from storage.arrays.pages import Paging
 from storage.arrays.scratch import Scratch, new_scratch, shared_scratch, workers_blind_to
 from storage.errors import InputError
-from storage.machine.budget import COMPILER_BYTES, refusal, trim_heap
+from storage.machine.budget import refusal, trim_heap
 from storage.machine.cores import allowed_cores
+from storage.tables.points import open_points
 
 # A thread needs about this much work to gain more than its rounds cost. A node is as much work as
 # two edges, and an edge as its columns and six more.
@@ -68,6 +76,15 @@ def load(
         yield layout
 
 
+@contextmanager
+def iterating(layout: Layout, only_blocks: bool) -> Iterator[None]:
+    """If a solver needs memory for `only_blocks`, paged ones may have all of it meanwhile."""
+    executor = layout.problem.executor
+    executor.replicate(Rank.plan_memory, executor, only_blocks)
+    yield
+    executor.replicate(Rank.plan_memory, executor, False)
+
+
 def _load(
     inputs: Inputs,
     options: Options,
@@ -82,6 +99,7 @@ def _load(
     threads = threads or {HERE: min(max(useful, options.n_blocks or 1), cores)}
     threads, budget = measure_hosts(client, threads, options.limit, n)
     count = options.n_blocks or sum(threads.values())
+    count = max(count, math.ceil(MOST_IMBALANCE * (n + 2 * m) / MOST_BLOCK_ENTRIES))
     # Halos are not known yet, so a problem that is near the limit pages, and never has to evict.
     state = STATE_OVER_WORKING * footprint.working_bytes(n, m, min(n * (count - 1), 2 * m) // 4)
     paged = budget is not None and state / len(threads) > budget.host_spare
@@ -104,6 +122,15 @@ def _load(
                 executor, inputs, start, options, budget, options.limit is not None, stack
             )
         executor, stripes, division, units = divided
+        if (
+            n + 2 * m > MOST_BLOCK_ENTRIES
+            and (entries := executor.collective(Division.largest_entries, division))
+            > MOST_BLOCK_ENTRIES
+        ):
+            raise InputError(
+                f"one of {executor.count:,} blocks has {entries:,} points and ends of edges, and "
+                f"the most is {MOST_BLOCK_ENTRIES:,}; ask for more blocks"
+            )
         residents = executor.collective(settle, stripes, division, units, norm, model)
         del divided, division
         problem = executor.collective(model.problem, blocks_of(residents), norm, d)
@@ -134,7 +161,9 @@ def _divide(
     stack: ExitStack,
 ) -> _Divided:
     """If `limited`, rows wait on disk on their way to the blocks."""
-    spill = Spill(_scratch_folder(options), budget.runs_at_once()) if budget and limited else None
+    spill = None
+    if budget and limited:
+        spill = Spill(_scratch_folder(options), budget.runs_at_once(_reading_bytes(inputs)))
     stripes = executor.replicate(Stripe, executor, spill)
     if options.client is None:  # A worker's goes with its rank.
         stack.callback(stripes.value.close)
@@ -180,27 +209,34 @@ def _fit(
 
     An executor's blocks and paging are fixed, so each attempt has its own.
     """
-    n, m = inputs.shape[0], len(inputs.graph.edges)
     each, total, largest = max(threads.values()), sum(threads.values()), 0.0
     allowed = budget.block_bytes(each)
+    outside = DRIVER_POINT_BYTES * inputs.shape[0] // len(threads) + _reading_bytes(inputs)
+    paging = Paging(budget.limit, outside, _scratch_folder(options))
     for _ in range(MOST_DIVISIONS):
         count = min(math.ceil(count / total) * total, MOST_BLOCKS)
-        mean = float(footprint.working_bytes(n / count, 2 * m / count, min(2 * m / count, n)))
-        reserved = min(max(MOST_IMBALANCE * mean, largest), allowed)
-        ceiling = int(budget.limit - COMPILER_BYTES - each * reserved)
-        paging = Paging(ceiling, _scratch_folder(options))
         with ExitStack() as attempt:
             executor = attempt.enter_context(_executor(options, threads, count, paging))
             divided = _divide(executor, inputs, start, options, budget, True, attempt)
-            largest = executor.collective(Division.largest_bytes, divided.division, footprint)
-            if largest <= reserved:
+            largest, heap = executor.collective(Division.largest_bytes, divided.division, footprint)
+            if largest <= allowed:
+                executor.replicate(Rank.plan_memory, executor, False, int(heap))
                 stack.enter_context(attempt.pop_all())
                 return divided
         del divided
-        if largest > allowed:
-            count = math.ceil(count * min(1.15 * largest / allowed, 3))
+        count = math.ceil(count * min(1.15 * largest / allowed, 3))
     work = "these edges, as some point or group of points has too many to divide further"
-    raise refusal(budget.limit, budget.host_spare * (largest / reserved - 1), work)
+    raise refusal(budget.limit, budget.host_spare * (largest / allowed - 1), work)
+
+
+def _reading_bytes(inputs: Inputs) -> int:
+    """What one thread needs for a run of any input, whose chunks are decoded whole."""
+    arrays = inputs.tables
+    stored = inputs.graph.edges, inputs.graph.weights, getattr(inputs.masses, "source", None)
+    arrays += [
+        open_points(array) for array in stored if isinstance(array, StoredArray) and len(array)
+    ]
+    return RUN_BYTES + max(array.chunk_bytes for array in arrays)
 
 
 def _scratch_folder(options: Options) -> str | None:

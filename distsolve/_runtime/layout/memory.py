@@ -15,8 +15,8 @@ DRIVER_POINT_BYTES = 64
 RUN_BYTES = 80_000_000
 # A block's whole state is at most this many times what one operation on it touches.
 STATE_OVER_WORKING = 1.6
-# The share of the spare memory for the blocks at work. Blocks that need not leave have the rest.
-WORKING_SHARE = 0.8
+# The most of the spare memory for the blocks at work, and the share that narrow data aims for.
+WORKING_SHARE, NARROW_SHARE, LEAST_BLOCK_BYTES = 0.8, 0.55, 40_000_000
 # A thread with less than this would work on blocks that are mostly halo, so fewer threads run.
 LEAST_THREAD_BYTES = 64_000_000
 # METIS's bytes for each edge, with the matrix it is handed.
@@ -45,6 +45,11 @@ class Footprint:
         each = [per_node + self.node_bytes, per_edge, 20 + 40 * d]
         return np.dot(each, np.broadcast_arrays(nodes, edges, ghosts))
 
+    def heap_bytes(self, nodes: ArrayLike, edges: ArrayLike, ghosts: ArrayLike) -> NDArray:
+        """The part of that which is temporary, and so never paged."""
+        each = [40 + 24 * self.columns + self.node_bytes, 80, 20 + 16 * self.columns]
+        return np.dot(each, np.broadcast_arrays(nodes, edges, ghosts))
+
 
 @dataclass(frozen=True)
 class MemoryBudget:
@@ -66,14 +71,17 @@ class MemoryBudget:
     def threads(self, most: int) -> int:
         return min(most, max(int(WORKING_SHARE * self.host_spare / LEAST_THREAD_BYTES), 1))
 
-    def runs_at_once(self) -> int:
-        return max(self.host_spare // RUN_BYTES, 1)
+    def runs_at_once(self, run_bytes: int) -> int:
+        return max(self.host_spare // run_bytes, 1)
 
     def block_bytes(self, threads: int) -> float:
         return WORKING_SHARE * self.host_spare / threads
 
     def fewest_blocks(self, footprint: Footprint, n: int, m: int, threads: int) -> int:
-        return math.ceil(footprint.working_bytes(n, m) / self.block_bytes(threads))
+        """Small blocks leave more memory for the arrays that stay in it, but have more halo."""
+        share = WORKING_SHARE if footprint.columns > WIDEST_UNROLLED else NARROW_SHARE
+        size = max(share * self.host_spare / threads, LEAST_BLOCK_BYTES)
+        return math.ceil(footprint.working_bytes(n, m) / min(size, self.block_bytes(threads)))
 
 
 def most_metis_edges(spare: int | None, n: int, ranks: int) -> float:

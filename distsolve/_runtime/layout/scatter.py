@@ -1,12 +1,13 @@
 """Sending each point and edge to its block, a run of rows at a time."""
 
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
 from distsolve._kernels import rows
 from distsolve._kernels.penalties import Norm
-from distsolve._kernels.vectors import Doubles
+from distsolve._kernels.vectors import WIDEST_ON_ANY_STACK, Doubles
 from distsolve._parallel.objects import Distributed
 from distsolve._parallel.subdomain import Subdomain
 from distsolve._runtime.layout.division import Division
@@ -16,6 +17,7 @@ from distsolve._solvers.block import Block
 from distsolve._solvers.model import BlockData, Model
 from distsolve._solvers.units import Units
 from graphs.partition.blocks import Ints, Partition, build_subgraph, by_block
+from storage.arrays.pages import Heat
 from storage.arrays.scratch import Piece, read_pieces
 from storage.machine.budget import trim_heap
 
@@ -52,15 +54,16 @@ class Resident:
     ) -> None:
         records, keep = read_pieces(delivery.edges), subdomain.keep
         graph, placement = build_subgraph(records, bounds, subdomain.number)
-        graph, placement = keep(graph), keep(placement)
-        self.units, self.rows, self.nodes = units, keep(read_pieces(delivery.rows)), placement.nodes
+        idle = partial(keep, heat=Heat.IDLE)
+        graph, placement = keep(graph, Heat.SWEPT), idle(placement)
+        self.units, self.rows, self.nodes = units, idle(read_pieces(delivery.rows)), placement.nodes
         weights = np.bincount(placement.edges, records["weight"], graph.n_edges).astype(float)
 
         # The block of its tail reports an edge. Repeats share their dual in proportion to weight.
         reported = records["tail"] - np.uint32(bounds[subdomain.number]) < graph.n_nodes
-        self.edge_numbers = keep(records["number"][reported])
-        self.edges = keep(placement.edges[reported])
-        self.shares = keep((placement.signs * records["weight"])[reported] / weights[self.edges])
+        self.edge_numbers = idle(records["number"][reported])
+        self.edges = idle(placement.edges[reported])
+        self.shares = idle((placement.signs * records["weight"])[reported] / weights[self.edges])
         del records
         if not model.reads_weights:
             weights.fill(1.0)
@@ -118,6 +121,8 @@ def settle(
 ) -> Distributed[Resident]:
     """Send every rank's rows to their blocks, and build the blocks."""
     rank, partition = stripe.rank, division.partition
+    if len(units.origin) > WIDEST_ON_ANY_STACK:
+        rank.pool.leave_caller_out()
     each = rank.scatter(_deliveries(stripe, partition, len(units.origin), model.reads_points))
     stripe.arrays.clear()
     if stripe.scratch.folder or len(rank.everyone.ranks) > 1:

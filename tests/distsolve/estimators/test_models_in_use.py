@@ -19,7 +19,6 @@ from distsolve import (
     NetworkLogisticRegression,
     SparseConvexClustering,
 )
-from distsolve._runtime.layout import loading
 
 X, PLACES = np.split(np.random.default_rng(0).normal(size=(120, 4)), 2, axis=1)
 Y = X[:, 0] * np.sign(PLACES[:, 0])
@@ -42,12 +41,10 @@ def test_every_kind_of_input_gives_the_same_fit(model, y):
 
 
 @each_model
-def test_paged_blocks_give_the_same_fit(model, y, monkeypatch):
-    expected, paging = clone(model).fit(X, y), loading.Paging
-    monkeypatch.setattr(loading, "STATE_OVER_WORKING", 1e9)
-    monkeypatch.setattr(loading, "EAGER_BYTES", 0)
-    monkeypatch.setattr(loading, "Paging", lambda ceiling, folder: paging(0, folder))
-    paged = pickle.loads(pickle.dumps(clone(model).set_params(memory_limit="64GB").fit(X, y)))
+def test_paged_blocks_give_the_same_fit(model, y, all_paged):
+    model = clone(model).set_params(n_blocks=3)
+    expected = clone(model).fit(X, y)
+    paged = pickle.loads(pickle.dumps(model.set_params(memory_limit="64GB").fit(X, y)))
     assert paged.objective_ == pytest.approx(expected.objective_, rel=2e-6)
     np.testing.assert_allclose(paged.predict(X), expected.predict(X), atol=1e-2)
 

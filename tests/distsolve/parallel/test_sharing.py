@@ -183,7 +183,7 @@ def test_the_smaller_limit_decides_whether_to_page(
     with pytest.raises(Planned) as plan:
         solve(points, knn_graph(points), 1, client=client, memory_limit=limit)
     (paging,) = plan.value.args
-    assert binding - 250 * MB < paging.ceiling < binding if binding else paging is None
+    assert paging.limit == binding if binding else paging is None
 
 
 def test_the_graph_search_makes_smaller_blocks_under_dask_s_limit(start_cluster, monkeypatch):
@@ -193,3 +193,9 @@ def test_the_graph_search_makes_smaller_blocks_under_dask_s_limit(start_cluster,
     monkeypatch.setattr(headroom, "dask_limit", lambda worker: 100 * MB)
     assert routes.on_workers(needs, None, None, client).plan.rows == needs.least_rows < free.rows
     assert not routes.workers_hold_all(needs, client)
+
+
+def test_paged_blocks_on_several_ranks_touch_only_what_is_mapped(start_cluster, all_paged, verify):
+    points, _ = shells(6000)
+    options = {"client": start_cluster(), "memory_limit": "64GB", "n_blocks": 6}
+    verify(points, solve(points, knn_graph(points, phi=0.5), 20, **options))

@@ -1,5 +1,6 @@
 import gc
 import json
+import os
 import pickle
 import re
 import subprocess
@@ -7,8 +8,9 @@ import sys
 
 import numpy as np
 import pytest
+import zarr
 
-from distsolve import Graph, InputError, knn_graph, solve, solve_path
+from distsolve import ConvexClustering, Graph, InputError, knn_graph, solve, solve_path
 from distsolve._runtime.layout import loading
 from graphs.datasets import shells
 from storage.arrays.chunks import StoredArray
@@ -18,12 +20,8 @@ ROOMY = "64GB"
 
 
 @pytest.fixture
-def cramped(monkeypatch):
-    """Page blocks of a few hundred points, evict after every operation, and return lazily."""
-    paging = loading.Paging
-    monkeypatch.setattr(loading, "STATE_OVER_WORKING", 1e9)
-    monkeypatch.setattr(loading, "EAGER_BYTES", 0)
-    monkeypatch.setattr(loading, "Paging", lambda ceiling, folder: paging(0, folder))
+def cramped(all_paged, monkeypatch):
+    """Blocks of a few hundred points."""
     monkeypatch.setattr(loading.MemoryBudget, "block_bytes", lambda self, threads: 1.5e6)
 
 
@@ -95,7 +93,11 @@ def test_the_amount_named_in_a_refusal_is_enough_and_is_kept_to(tmp_path):
     def run(limit):
         flags = f"cluster p.zarr --gamma 100 --phi 0.5 --out r.zarr --json --memory-limit {limit}MB"
         command = [sys.executable, "-c", MEASURE, *flags.split()]
-        return subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=600)
+        # As a batch system may set them.
+        limits = 'ulimit -n 64 && ulimit -v 2500000 && exec "$@"'
+        command, env = ["sh", "-c", limits, "sh", *command], os.environ | {"OMP_NUM_THREADS": "2"}
+        options = {"cwd": tmp_path, "env": env, "capture_output": True, "text": True}
+        return subprocess.run(command, timeout=600, **options)
 
     refused = run(100)
     assert refused.returncode == 2
@@ -106,3 +108,33 @@ def test_the_amount_named_in_a_refusal_is_enough_and_is_kept_to(tmp_path):
     report, peak = finished.stdout.splitlines()
     assert json.loads(report)["n_clusters"] == 2
     assert int(peak) <= needed * 1e6 < 700e6
+
+
+def test_chunks_too_large_for_the_limit_are_refused_before_they_are_read(tmp_path):
+    shape = 50_000_000, 64
+    zarr.create_array(tmp_path / "p.zarr", shape=shape, chunks=shape, dtype=float)
+    with (
+        pytest.warns(UserWarning, match="absent chunks"),
+        pytest.raises(InputError, match="too small for reading .* chunks of 50,000,000 rows"),
+    ):
+        ConvexClustering(gamma=1, memory_limit="20GB").fit(tmp_path / "p.zarr")
+
+
+def test_no_block_has_more_entries_than_it_can_number(monkeypatch, verify):
+    monkeypatch.setattr(loading, "MOST_BLOCK_ENTRIES", 9000)
+    points, _ = shells(2000)
+    verify(points, solve(points, knn_graph(points), 1, n_blocks=1))
+    with pytest.raises(InputError, match="ends of edges, and the most is 9,000"):
+        solve(shells(20_000)[0], Graph([(0, leaf) for leaf in range(1, 20_000)]), 1)
+
+
+def test_the_widest_points_need_no_large_stack_from_the_caller():
+    program = """
+import concurrent.futures, threading, numpy, distsolve
+threading.stack_size(2**20)
+points = numpy.random.default_rng(0).normal(size=(4, 32_768))
+graph = distsolve.Graph([(0, 1), (1, 2), (2, 3)])
+run = concurrent.futures.ThreadPoolExecutor().submit
+assert run(distsolve.solve, points, graph, 100, n_blocks=2).result().converged
+"""
+    assert subprocess.run([sys.executable, "-c", program], timeout=600).returncode == 0

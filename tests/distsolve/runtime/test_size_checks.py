@@ -16,7 +16,7 @@ from distsolve._cli.workers import check_workers
 from distsolve._runtime import size_checks
 from distsolve._runtime.layout.memory import Footprint
 from graphs.graph import adopt
-from storage.arrays.pages import PageFile
+from storage.arrays.pages import Pager
 from storage.machine import capacity, cores
 
 GB = 10**9
@@ -204,8 +204,8 @@ def test_a_machine_with_just_the_memory_that_was_used_is_not_refused(d, k, monke
 
 def test_paged_blocks_take_at_least_the_estimate(monkeypatch):
     points = np.random.default_rng(0).normal(size=(20_000, 2))
-    graph, sizes, allocate = knn_graph(points), [], PageFile._allocate
+    graph, sizes, allocate = knn_graph(points), [], Pager.allocate
     monkeypatch.setattr("distsolve._runtime.layout.loading.STATE_OVER_WORKING", 10**9)
-    monkeypatch.setattr(PageFile, "_allocate", lambda *a: sizes.append(a[1]) or allocate(*a))
+    monkeypatch.setattr(Pager, "allocate", lambda *a: sizes.append(a[2]) or allocate(*a))
     solve(points, graph, 0, method="ama", memory_limit="100GB")
     assert sum(sizes) >= size_checks.block_bytes(*points.shape, len(graph.edges))

@@ -66,5 +66,5 @@ def _saved(inputs: Inputs, request: Request, options: Options) -> Ints:
     if checkpoint.entries.keys() <= {GRAPH} and not (
         options.resume and absolute(options.out).exists()
     ):
-        checkpoint.commit(GROUPS, {"recipe": recipe}, write)
+        checkpoint.offer(GROUPS, {"recipe": recipe}, write)
     return labels

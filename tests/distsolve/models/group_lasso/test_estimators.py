@@ -241,3 +241,15 @@ def test_classes_that_are_far_apart_converge(preconditioner):
     X = np.array([[-900.0], [-400], [-1], [2], [700]])
     model = ExclusiveLogisticRegression(alpha=6e-4, preconditioner=preconditioner)
     assert model.fit(X, X[:, 0] > 0).converged_
+
+
+def test_sparse_columns_are_budgeted_by_their_entries(monkeypatch):
+    X = sparse.random_array((5000, 60), density=0.002, random_state=0, format="csc")
+    y = X @ np.random.default_rng(0).normal(size=60)
+    # Room for two dense columns.
+    spare = 8 * working_set.VECTORS * 5060 + 2 * 8 * working_set.COPIES * 5000
+    monkeypatch.setattr(working_set, "spare_bytes", lambda _: spare)
+    model = SparseGroupLasso(np.arange(60) // 3, 1e-5, 0.5)
+    expected = model.fit(X, y).objective_
+    assert model.set_params(memory_limit="1GB").fit(X, y).objective_ == pytest.approx(expected)
+    assert np.count_nonzero(model.coef_) > 30
