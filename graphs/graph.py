@@ -2,23 +2,24 @@
 
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
-from storage.errors import InputError
+from storage.errors import InputError, remedy
 from storage.machine.budget import parse_limit
-from storage.machine.capacity import format_size, need_memory
-from storage.staging import absolute
+from storage.machine.capacity import format_size
+from storage.staging import Location
+
+if TYPE_CHECKING:
+    from storage.tables.edges import EdgeList
 
 # A point's number must fit 31 bits.
 MOST_POINTS = 2**31 - 1
-# Two ends and a weight.
-EDGE_BYTES = 24
 # A similarity computed once for (i, j) and again for (j, i) differs by rounding, also in float32.
 SYMMETRY_TOLERANCE = 1e-6
 
@@ -26,9 +27,10 @@ SYMMETRY_TOLERANCE = 1e-6
 LAZY_BYTES = 64_000_000
 
 NOT_IDS = (
-    "Nodes are row numbers from 0: turn other ids into those with "
+    "Nodes are row numbers from 0: give each row's id as node_ids, or number the ids with "
     "numpy.unique(ids, return_inverse=True)"
 )
+OWN_WEIGHTS = "A sparse matrix or an edge list file holds its own weights: pass none."
 
 Edges = NDArray[np.int64]
 Weights = NDArray[np.float64]
@@ -39,17 +41,22 @@ class Graph:
 
     Parameters
     ----------
-    edges : (m, 2) array of int, SciPy sparse matrix, or path
-        Pairs of row numbers, counted from 0, or an edge list file of them. Their order and
+    edges : (m, 2) array of int, SciPy sparse matrix, data frame, networkx graph, AnnData, or path
+        Pairs of row numbers, counted from 0, or a table or a file of them. Their order and
         orientation are kept, since ``result.dual[e]`` belongs to ``edges[e]``. A repeated edge
         counts each time, so its weights add. Self-loops and zero weights add nothing.
 
         A sparse matrix must be square, and symmetric or triangular. Each pair it stores off the
         diagonal with a weight other than zero becomes one edge ``i < j``, in sorted order.
+        In a file's or an AnnData's matrix, or a directed graph, a pair's larger weight holds.
     weights : (m,) array, optional
         Finite and not negative. By default 1, or what the matrix or the file holds.
     n_nodes : int, optional
         By default the size of the matrix, or else one more than the largest row number.
+    node_ids : sequence, optional
+        What `edges` calls each row, as a name or a number. ``range(1, n + 1)`` counts from 1.
+    columns : sequence of str or int, optional
+        A table's columns for the two nodes and any weight. By default they are told from it.
     parameters : mapping, optional
         How the graph was built, in values that JSON can hold. Results record it.
     memory_limit : int or str, optional
@@ -79,10 +86,12 @@ class Graph:
 
     def __init__(
         self,
-        edges: ArrayLike | sparse.sparray | sparse.spmatrix | str | os.PathLike[str],
+        edges: Any,
         weights: ArrayLike | None = None,
         n_nodes: int | None = None,
         *,
+        node_ids: Sequence[Any] | NDArray[Any] | None = None,
+        columns: Sequence[str | int] | None = None,
         parameters: Mapping[str, Any] | None = None,
         memory_limit: int | str | None = None,
         scratch: str | os.PathLike[str] | None = None,
@@ -93,9 +102,11 @@ class Graph:
             raise InputError(f"n_nodes must be a whole number, 0 or more, not {n_nodes!r}.")
         if n_nodes is not None:
             check_count_of_points(n_nodes, f"n_nodes is {n_nodes:,}", NOT_IDS)
-        limit = parse_limit(memory_limit)
-        ends, weights, n_nodes = _unpack(edges, weights, n_nodes, limit, scratch)
-        if isinstance(edges, str | os.PathLike) and not isinstance(ends, np.ndarray):
+        listed = _listed(edges, node_ids, columns, n_nodes, parse_limit(memory_limit), scratch)
+        if node_ids is not None:
+            n_nodes = len(node_ids)
+        ends, weights, n_nodes = _unpack(edges, listed, weights, n_nodes)
+        if listed is not None and not isinstance(ends, np.ndarray):
             highest = _check_runs(ends, weights, n_nodes)
         else:
             ends = _checked_ends(ends, n_nodes)
@@ -164,9 +175,7 @@ def adopt(
     return graph
 
 
-def open_stored(
-    path: str | os.PathLike[str], parameters: Mapping[str, Any], n_nodes: int | None = None
-) -> Graph:
+def open_stored(path: Location, parameters: Mapping[str, Any], n_nodes: int | None = None) -> Graph:
     """The graph in a store that distsolve wrote, unchecked, and lazy if it is large."""
     from storage.tables.edges import open_edge_arrays
 
@@ -185,32 +194,59 @@ def _plain(value: object) -> object:
     raise TypeError(f"found {type(value).__name__}")
 
 
+def _listed(
+    source: Any, ids: Any, columns: Any, n_nodes: int | None, limit: int | None, scratch: Any
+) -> "EdgeList | None":
+    """The source as the readers give it, or None if it is just an array or a matrix."""
+    if sparse.issparse(source) and (ids is not None or columns is not None):
+        raise InputError(
+            "A sparse matrix is in the order of the rows: pass no node_ids or columns."
+        )
+    plain = isinstance(source, np.ndarray | list | tuple) and ids is None and columns is None
+    if plain or sparse.issparse(source):
+        return None
+    # The readers bring in zarr, which a graph made from arrays has no use for.
+    from storage.tables.edges import EdgeList, check_edge_list, is_edge_source, open_edges
+    from storage.tables.nodes import Nodes
+
+    if isinstance(source, EdgeList):
+        return source
+    if is_edge_source(source) or ids is not None or columns is not None:
+        return open_edges(source, Nodes.named(ids, n_nodes), columns, limit, scratch)
+    # A zarr or dask array is not in memory yet.
+    if shape := getattr(source, "shape", None):
+        check_edge_list(shape[0])
+    return None
+
+
 def _unpack(
-    source: Any, weights: Any, n_nodes: int | None, limit: int | None, scratch: Any
+    source: Any, listed: "EdgeList | None", weights: Any, n_nodes: int | None
 ) -> tuple[Any, Any, Any]:
     """The ends, weights and node count, from whichever of the arguments holds them."""
-    size: int | None
-    if sparse.issparse(source):
-        ends, held, size = _matrix_edges(source)
+    matrix = source if listed is None else listed.edges
+    if sparse.issparse(matrix):
+        if weights is not None:
+            raise InputError(OWN_WEIGHTS)
+        ends, weights, size = _matrix_edges(matrix if listed is None else either_way(matrix))
         if n_nodes not in (None, size):
             raise InputError(f"n_nodes is {n_nodes}, but the matrix has {size} rows.")
-    elif isinstance(source, str | os.PathLike):
-        # The readers bring in zarr, which a graph made from arrays has no use for.
-        from storage.tables.edges import open_edge_arrays, open_edges, read_edges
-
-        if not limit and absolute(source).is_dir():
-            check_edge_list(len(open_edge_arrays(source)[0]))
-        ends, held, size = open_edges(source, limit, scratch) if limit else read_edges(source)
-        if size is not None and n_nodes is None:
-            check_count_of_points(size, f"{source} records {size:,} nodes", NOT_IDS)
-    else:
-        # A zarr or dask array is not in memory yet.
-        if shape := getattr(source, "shape", None):
-            check_edge_list(shape[0])
+        return ends, weights, size
+    if listed is None:
         return source, weights, n_nodes
-    if weights is not None:
-        raise InputError("A sparse matrix or an edge list file holds its own weights: pass none.")
-    return ends, held, size if n_nodes is None else n_nodes
+    if weights is not None and (isinstance(source, str | os.PathLike) or listed.is_weighted):
+        raise InputError(OWN_WEIGHTS)
+    if listed.n_nodes is not None and n_nodes is None:
+        check_count_of_points(listed.n_nodes, f"{source} records {listed.n_nodes:,} nodes", NOT_IDS)
+    n_nodes = listed.n_nodes if n_nodes is None else n_nodes
+    return listed.edges, listed.weights if weights is None else weights, n_nodes
+
+
+def either_way(matrix: Any) -> Any:
+    """Of two entries for a pair, the larger holds. A matrix that `Graph` refuses stays as it is."""
+    matrix = sparse.csr_array(matrix)
+    square = matrix.ndim == 2 and matrix.shape[0] == matrix.shape[1]
+    sound = square and np.isfinite(matrix.data).all() and (matrix.data >= 0).all()
+    return matrix.maximum(matrix.T) if sound else matrix
 
 
 def _matrix_edges(matrix: Any) -> tuple[Edges, Weights, int]:
@@ -284,8 +320,10 @@ def _checked_ends(values: Any, n_nodes: int | None, first: int = 0) -> Edges:
         refuse(ends >= np.iinfo(np.int64).max, "that is too large for a row number")
     else:
         from_one = ends.max(initial=0) == n_nodes and ends.min(initial=1) > 0
-        remedy = "; if the list numbers them from 1, subtract 1 from every node" if from_one else ""
-        refuse(ends >= n_nodes, f"out of range for {n_nodes} nodes numbered from 0{remedy}")
+        advice = f"subtract 1 from every node, or give node_ids=range(1, {n_nodes + 1})"
+        advice = f"; if the list numbers them from 1, {remedy('give --edge-nodes from-1', advice)}"
+        advice = advice if from_one else ""
+        refuse(ends >= n_nodes, f"out of range for {n_nodes} nodes numbered from 0{advice}")
     return np.array(ends, dtype=np.int64, order="C")
 
 
@@ -317,8 +355,3 @@ def check_count_of_points(n: int, subject: str, remedy: str) -> None:
             f"{subject}, and the most supported is {MOST_POINTS:,} points: the labels alone would "
             f"take {format_size(8 * int(n))}. {remedy}."
         )
-
-
-def check_edge_list(m: int) -> None:
-    remedy = "Give the path of an edge list and set a memory limit, which leaves it on disk"
-    need_memory(EDGE_BYTES * m, f"holding {m:,} edges", remedy)

@@ -40,13 +40,14 @@ def all_paged(monkeypatch):
 
 @pytest.fixture(scope="session")
 def optimum():
-    """The optimal value and centroids, by CVXPY."""
+    """The optimal value and centroids, by CVXPY. NaN is left out of the loss."""
 
     def solve(points, graph, gamma, norm=2, masses=None):
         x = cp.Variable(points.shape)
         roots = np.sqrt(np.ones(len(points)) if masses is None else masses)[:, None]
         jumps = cp.norm(x[graph.edges[:, 0]] - x[graph.edges[:, 1]], norm, axis=1)
-        loss = cp.sum_squares(cp.multiply(roots, x - points)) / 2
+        roots = roots * ~np.isnan(points)
+        loss = cp.sum_squares(cp.multiply(roots, x - np.nan_to_num(points))) / 2
         problem = cp.Problem(cp.Minimize(loss + gamma * graph.weights @ jumps))
         problem.solve(solver=cp.CLARABEL, tol_gap_rel=1e-9, tol_gap_abs=1e-9)
         return problem.value, x.value

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
-from distsolve._models.clustering.model import Clustering
+from distsolve._models.clustering.observed import observed_inputs
 from distsolve._results.path import ClusterPath
-from distsolve._runtime.inputs import Inputs
 from distsolve._runtime.options import Callback, Options
 from distsolve._runtime.path import run_path
 from graphs.graph import Graph
+from graphs.neighbors.metrics import check_missing
 from storage.staging import PathLike
 
 if TYPE_CHECKING:
@@ -28,6 +28,7 @@ def solve_path(
     tol: float = 1e-6,
     method: str = "ssnal",
     sample_weight: ArrayLike | None = None,
+    missing: str = "raise",
     client: "Client | None" = None,
     memory_limit: int | str | None = None,
     out: PathLike | None = None,
@@ -43,7 +44,7 @@ def solve_path(
 
     Parameters
     ----------
-    points : (n, d) NumPy, zarr or dask array, data frame, or path
+    points : (n, d) NumPy, SciPy sparse, zarr or dask array, data frame, AnnData, or path
         The points a_i, one in each row.
     graph : Graph
         The pairs ij and their weights w_ij.
@@ -62,8 +63,10 @@ def solve_path(
     method : {"ssnal", "admm", "ama"}, default "ssnal"
         Semismooth Newton on the augmented Lagrangian, or one of the slower first-order methods.
     sample_weight : (n,) array, optional
-        The weight of each point in the loss, all positive. By default 1. A zarr array stays
+        The weight of each point in the loss, none negative. By default 1. A zarr array stays
         on disk.
+    missing : {"raise", "mask"}, default "raise"
+        With ``"mask"``, NaN entries are left out of the loss, and the centroids fill them in.
     client : distributed.Client, optional
         Keep the blocks on its workers. By default, threads of this process use the allowed cores.
     memory_limit : int or str, optional
@@ -126,5 +129,5 @@ def solve_path(
         checkpoint_every=checkpoint_every,
         callback=callback,
     )
-    inputs = Inputs.checked(points, graph, sample_weight, options, Clustering())
+    inputs = observed_inputs(points, graph, sample_weight, options, check_missing(missing))
     return run_path(inputs, options, gammas, n_steps, keep_duals)

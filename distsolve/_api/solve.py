@@ -4,13 +4,13 @@ from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
-from distsolve._models.clustering.model import Clustering
+from distsolve._models.clustering.observed import observed_inputs
 from distsolve._results.result import Result
 from distsolve._runtime.arguments import check_gamma
-from distsolve._runtime.inputs import Inputs
 from distsolve._runtime.options import Callback, Options
 from distsolve._runtime.solve import solve_inputs
 from graphs.graph import Graph
+from graphs.neighbors.metrics import check_missing
 from storage.staging import PathLike
 
 if TYPE_CHECKING:
@@ -26,6 +26,7 @@ def solve(
     tol: float = 1e-6,
     method: str = "ssnal",
     sample_weight: ArrayLike | None = None,
+    missing: str = "raise",
     client: "Client | None" = None,
     memory_limit: int | str | None = None,
     out: PathLike | None = None,
@@ -44,7 +45,7 @@ def solve(
 
     Parameters
     ----------
-    points : (n, d) NumPy, zarr or dask array, data frame, or path
+    points : (n, d) NumPy, SciPy sparse, zarr or dask array, data frame, AnnData, or path
         The points a_i, one in each row.
     graph : Graph
         The pairs ij and their weights w_ij.
@@ -57,7 +58,9 @@ def solve(
     method : {"ssnal", "admm", "ama"}, default "ssnal"
         Semismooth Newton on the augmented Lagrangian, or one of the slower first-order methods.
     sample_weight : (n,) array, optional
-        The s_i, all positive. By default 1. A zarr array stays on disk.
+        The s_i, none negative. By default 1. A zarr array stays on disk.
+    missing : {"raise", "mask"}, default "raise"
+        With ``"mask"``, NaN entries are left out of the loss, and the centroids fill them in.
     client : distributed.Client, optional
         Keep the blocks on its workers. By default, threads of this process use the allowed cores.
     memory_limit : int or str, optional
@@ -124,5 +127,7 @@ def solve(
     )
     gamma = check_gamma(gamma)
     return solve_inputs(
-        Inputs.checked(points, graph, sample_weight, options, Clustering()), options, gamma
+        observed_inputs(points, graph, sample_weight, options, check_missing(missing)),
+        options,
+        gamma,
     )

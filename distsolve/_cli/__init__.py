@@ -10,7 +10,7 @@ from importlib import import_module
 
 from distsolve._cli.arguments import build_parser
 from distsolve._cli.report import Status
-from storage.errors import InputError
+from storage.errors import InputError, naming_flags
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -19,7 +19,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         from distsolve._cli.progress import show_progress
 
-        with _terminable(), show_progress(args.quiet) as progress:
+        with naming_flags(), _terminable(), show_progress(args.quiet) as progress:
             report = import_module(f"distsolve._cli.{args.command}").run(args, progress)
         # A column's name may have letters that the locale lacks.
         text, encoding = report.as_json() if args.json else report.text, sys.stdout.encoding

@@ -144,7 +144,9 @@ def _plot(parser: ArgumentParser) -> None:
 
 def _problem(parser: ArgumentParser, methods: bool = True) -> None:
     parser.epilog = EXIT_STATUS
-    parser.add_argument("input", metavar="INPUT", help="points: CSV, Parquet, .npy or zarr")
+    parser.add_argument(
+        "input", metavar="INPUT", help="points: CSV, Parquet, .npy, .h5ad, zarr and more"
+    )
     _columns(parser)
 
     add = parser.add_argument_group("output").add_argument
@@ -161,15 +163,27 @@ def _problem(parser: ArgumentParser, methods: bool = True) -> None:
     add = parser.add_argument_group("graph").add_argument
     add("--neighbors", type=_whole(1), metavar="K", help="neighbours of each point (default: 10)")
     add("--phi", type=_rate, metavar="P", help="weights are exp(-P d^2) (default: from the data)")
+    add("--metric", metavar="NAME", help="euclidean (the default), cosine, haversine, and more")
     add("--connect", action="store_true", help="add edges that join the graph's components")
     add("--approximate", action="store_true", help="search for neighbours approximately")
     add("--edges", metavar="FILE", help="use this edge list instead of nearest neighbours")
+    add("--edge-columns", type=_names, metavar="U,V[,W]", help="its nodes and any weight")
+    add(
+        "--edge-nodes",
+        choices=["rows", "from-1", "ids"],
+        help="what its nodes are (default: rows from 0, unless they cannot be)",
+    )
 
     add = parser.add_argument_group("solver").add_argument
     add("--norm", choices=["1", "2", "inf"], help="the penalty's norm (default: 2)")
     add("--tol", type=float, default=1e-6, help="relative duality gap to reach (default: 1e-6)")
     if methods:
         add("--method", choices=["ssnal", "admm", "ama"], help="(default: ssnal)")
+        add(
+            "--missing",
+            choices=["raise", "mask"],
+            help="refuse missing values (the default), or leave them out of the loss",
+        )
     add("--max-iter", type=_whole(1), metavar="N", help="stop after N iterations")
     add("--blocks", type=_whole(1), metavar="N", help="number of blocks (default: one a thread)")
 

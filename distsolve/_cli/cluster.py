@@ -10,7 +10,14 @@ import numpy as np
 
 import distsolve
 from distsolve._cli.labels import write_labels
-from distsolve._cli.models import check_model, configured, evolving_parameters, is_evolving, outcome
+from distsolve._cli.models import (
+    check_model,
+    configured,
+    evolving_parameters,
+    is_evolving,
+    outcome,
+    search_parameters,
+)
 from distsolve._cli.progress import Progress
 from distsolve._cli.report import Report
 from distsolve._cli.solving import run_solver
@@ -39,6 +46,7 @@ def run(args: Namespace, progress: Progress) -> Report:
         args.learn_weights,
         args.seed or 0,
         args.edges is None,
+        args.metric or "euclidean",
     )
     kind, parameters = _estimator(args)
     tables: list[Points] = []
@@ -53,7 +61,7 @@ def run(args: Namespace, progress: Progress) -> Report:
         if kind is None:
             assert graph is not None
             return cluster(points, graph, request, Options(**options))
-        model = configured(kind, options, **parameters, n_neighbors=args.neighbors, phi=args.phi)
+        model = configured(kind, options, **parameters, **search_parameters(args))
         fit = partial(model.fit, points, graph=graph)
         if args.update:
             updates = [

@@ -12,7 +12,7 @@ from distsolve._cli.report import Report
 from distsolve._cli.table import point_facts, read_points
 from distsolve._results.stores import read_fields, read_steps
 from storage.arrays.chunks import member_array, read_metadata
-from storage.staging import absolute
+from storage.staging import locate
 from storage.stores import results
 
 PER_STEP = ("gamma", "n_clusters", "objective", "gap")
@@ -20,7 +20,7 @@ SETTINGS = ("norm", "tol", "method")
 
 
 def run(args: Namespace, progress: Progress) -> Report:
-    if results.is_store(read_metadata(absolute(args.store)).get("attributes", {})):
+    if results.is_store(read_metadata(locate(args.store)).get("attributes", {})):
         with results.reading_store(args.store) as root:
             return Report(_store_facts(root))
     return Report({"kind": "points", **point_facts(read_points(args.store, args, progress))})

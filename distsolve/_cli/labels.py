@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from storage.errors import InputError
-from storage.staging import absolute, check_destination, file_objection, staged
+from storage.staging import check_destination, file_objection, is_inside, staged
 from storage.tables.ids import Ids
 
 # Rows turned into Python numbers at once, which cost several times an array's memory.
@@ -31,7 +31,7 @@ def check_labels(
     if path is None:
         return
     for other in (out, *inputs):
-        if absolute(path).is_relative_to(absolute(other)):
+        if is_inside(path, other):
             raise InputError(f"{flag} {path} would be written over or inside {other}")
     check_destination(path, overwrite, file_objection)
 

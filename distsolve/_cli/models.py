@@ -15,12 +15,16 @@ Estimator = TypeVar("Estimator", bound="GraphEstimator")
 SEARCH = "only plain convex clustering has that choice"
 ONE_MODEL = "they choose different models"
 SQUARED = "that model has only the squared loss"
-REBUILT = "an update's graph is rebuilt from --neighbors and --phi alone"
+REBUILT = "an update's graph is rebuilt from --neighbors, --phi and --metric alone"
 # Flags, those that none of them can go with, and why.
 CLASHES = (
     ("sparsity", "cuts beta update", ONE_MODEL),
     ("cuts", "beta update", ONE_MODEL),
-    ("sparsity cuts beta update", "clusters min-cluster-size method learn-weights seed", SEARCH),
+    (
+        "sparsity cuts beta update",
+        "clusters min-cluster-size method learn-weights seed missing",
+        SEARCH,
+    ),
     ("gamma", "learn-weights", "learned weights bring their own gamma"),
     ("cuts", "phi norm", "the trimmed model ignores weights, and has only the 2-norm"),
     ("update", "connect approximate", REBUILT),
@@ -33,6 +37,8 @@ NEEDS = {
     "update": "gamma",
     "dual-norm": "beta",
     "threshold": "update",
+    "edge-columns": "edges",
+    "edge-nodes": "edges",
     "predict": "predictions",
     "predictions": "predict",
     "node-column": "coordinates edges",
@@ -54,12 +60,23 @@ def check_model(args: Namespace) -> None:
             raise InputError(f"--{flag} needs --{' or --'.join(others.split())}")
 
 
+def masking(args: Namespace) -> bool | None:
+    """Whether missing values are masked, or None if the model has no such choice."""
+    others = (getattr(args, name, None) for name in ("sparsity", "cuts", "beta", "update"))
+    plain = hasattr(args, "missing") and all(value is None for value in others)
+    return args.missing == "mask" if plain else None
+
+
 def is_evolving(args: Namespace) -> bool:
     return args.beta is not None or args.update is not None
 
 
 def evolving_parameters(args: Namespace) -> dict[str, Any]:
     return {"beta": args.beta, "threshold": args.threshold, "s": float(args.dual_norm or 1)}
+
+
+def search_parameters(args: Namespace) -> dict[str, Any]:
+    return {"n_neighbors": args.neighbors, "phi": args.phi, "metric": args.metric}
 
 
 def configured(kind: type[Estimator], options: Mapping[str, Any], **parameters: Any) -> Estimator:

@@ -5,13 +5,16 @@ from functools import partial
 
 from distsolve._api.path import solve_path
 from distsolve._cli.labels import write_labels
+from distsolve._cli.models import check_model
 from distsolve._cli.progress import Progress
 from distsolve._cli.report import Report
 from distsolve._cli.solving import run_solver
 
 
 def run(args: Namespace, progress: Progress) -> Report:
-    solver = partial(solve_path, gammas=args.gammas, keep_duals=args.keep_duals)
+    check_model(args)
+    asked = {"keep_duals": args.keep_duals, "missing": args.missing or "raise"}
+    solver = partial(solve_path, gammas=args.gammas, **asked)
     if args.steps:
         solver = partial(solver, n_steps=args.steps)
     solved = run_solver(args, progress, args.gammas or [], solver)

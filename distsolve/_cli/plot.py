@@ -22,7 +22,7 @@ from distsolve._results.path import ClusterPath
 from distsolve._results.result import Result
 from distsolve._results.stores import open_result, stored_identity
 from storage.errors import InputError
-from storage.staging import absolute, check_destination, file_objection, staged
+from storage.staging import check_destination, file_objection, is_inside, staged
 
 FORMATS = ("png", "svg", "pdf")
 DOTS_PER_INCH = 150
@@ -67,7 +67,7 @@ def _check_output(args: Namespace) -> str:
     if file_format not in FORMATS:
         raise InputError(f"--out must end in .png, .svg or .pdf, and {args.out} does not")
     for source in (args.store, args.points):
-        if source is not None and absolute(args.out).is_relative_to(absolute(source)):
+        if source is not None and is_inside(args.out, source):
             raise InputError(f"--out {args.out} would be written over or inside {source}")
     check_destination(args.out, args.overwrite, file_objection)
     return file_format

@@ -10,7 +10,14 @@ from scipy.special import expit
 
 import distsolve
 from distsolve._cli.labels import write_labels
-from distsolve._cli.models import check_model, configured, evolving_parameters, is_evolving, outcome
+from distsolve._cli.models import (
+    check_model,
+    configured,
+    evolving_parameters,
+    is_evolving,
+    outcome,
+    search_parameters,
+)
 from distsolve._cli.progress import Progress
 from distsolve._cli.report import Report
 from distsolve._cli.samples import Names, Rows, Table, read_rows, read_table
@@ -46,7 +53,7 @@ class Fitting:
     def solve(self, points: Points, graph: Graph | None, **options: Any) -> Result:
         args, first, (kind, parameters) = self.args, self.tables[0], _estimator(self.args)
         parameters |= {"ridge": args.ridge, "fit_intercept": not args.no_intercept}
-        model = configured(kind, options, **parameters, n_neighbors=args.neighbors, phi=args.phi)
+        model = configured(kind, options, **parameters, **search_parameters(args))
         calls = [partial(model.fit, **first.arguments, graph=graph)]
         for old, new in zip(self.tables, self.tables[1:], strict=False):
             calls.append(partial(model.update, **new.arguments, previous=new.rows_in(old, args)))

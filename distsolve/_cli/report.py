@@ -6,6 +6,9 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
 
+# The text lists this many of an embedding's or a genome's columns. The JSON has them all.
+LISTED_NAMES = 60
+
 
 class Status(IntEnum):
     OK = 0
@@ -55,6 +58,8 @@ def _show(value: Any) -> str:
     if isinstance(value, Mapping):
         return ", ".join(f"{name}={_show(item)}" for name, item in value.items()) or "-"
     if isinstance(value, tuple):
+        if len(value) > LISTED_NAMES:
+            return f"{_show(value[:LISTED_NAMES])} and {len(value) - LISTED_NAMES:,} more"
         return ", ".join(map(_show, value)) or "-"
     if isinstance(value, bool):
         return "yes" if value else "no"

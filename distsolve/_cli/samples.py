@@ -13,6 +13,7 @@ from distsolve._cli.table import open_table, read_points
 from distsolve._cli.updates import rows_by_id
 from storage.arrays.runs import point_runs
 from storage.errors import InputError
+from storage.tables.ids import IndexIds
 from storage.tables.points import Points, open_points
 
 # A message lists at most this many classes.
@@ -57,7 +58,8 @@ class Table:
         unplaced = (
             self.rows.features if nodes is None else open_points(np.arange(len(nodes.values)))
         )
-        return self.places or unplaced
+        ids = self.rows.features.ids if nodes is None else IndexIds("node", nodes.values)
+        return replace(self.places or unplaced, ids=ids)
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -129,14 +131,14 @@ def _classes(source: str, args: Namespace) -> Names:
 
 def _numbered(nodes: Names, args: Namespace) -> Names:
     """In order of first appearance, unless they are the numbers that an edge list uses."""
-    if args.edges is None or not all(value.isdecimal() for value in nodes.values):
+    if args.edges is None or args.edge_nodes == "ids" or not all(map(str.isdecimal, nodes.values)):
         return nodes
     numbers = [int(value) for value in nodes.values]
     if set(numbers) != set(range(len(numbers))):
         absent = min(set(range(len(numbers))) - set(numbers))
         raise InputError(
             f"with --edges, the numbers in column {args.node_column!r} are the graph's nodes and "
-            f"must count from 0, but no row has {absent}"
+            f"must count from 0, but no row has {absent}; if they are ids, give --edge-nodes ids"
         )
     return Names(nodes.values[np.argsort(numbers)], np.array(numbers)[nodes.codes])
 

@@ -15,13 +15,14 @@ from distsolve._cli.workers import dask_client
 from distsolve._results.path import ClusterPath
 from distsolve._results.result import Result
 from distsolve._runtime.arguments import check_gamma
+from distsolve._runtime.inputs import check_size
 from distsolve._runtime.journal import claim_output
 from distsolve._runtime.layout.memory import MemoryBudget
 from distsolve._runtime.options import Options
 from graphs.neighbors.blocked.plan import fewest_edges
 from graphs.neighbors.knn import DEFAULT_NEIGHBORS
 from storage.machine.budget import parse_limit, spare_bytes
-from storage.staging import absolute
+from storage.staging import is_taken
 from storage.tables.points import Points
 
 Answer = TypeVar("Answer", Result, ClusterPath)
@@ -36,6 +37,7 @@ class Solved(Generic[Answer]):
 
     answer: Answer
     points: Points
+    edge_facts: dict[str, Any]
     out: str
     replace_labels: bool
     graph_seconds: float
@@ -47,6 +49,7 @@ class Solved(Generic[Answer]):
             "converged": converged,
             **point_facts(self.points),
             "n_edges": len(self.answer.graph.edges),
+            **self.edge_facts,
             "graph_seconds": round(self.graph_seconds, 3),
             "solve_seconds": round(self.solve_seconds, 3),
             "out": self.out,
@@ -88,7 +91,7 @@ def run_solver(
     inputs = [path for path in sources if path is not None]
     checkpoint = claim_output(args.out, args.overwrite, args.resume, inputs)
     # A job that is resumed after it ended writes its own labels again.
-    replace_labels = args.overwrite or (args.resume and absolute(args.out).exists())
+    replace_labels = args.overwrite or (args.resume and is_taken(args.out))
     for flag, path in csv_outputs(args).items():
         check_labels(path, args.out, replace_labels, inputs, flag)
         inputs.append(path)
@@ -101,7 +104,7 @@ def run_solver(
         spare = spare_bytes(limit) - GRAPH_LEAVES_BYTES
         MemoryBudget(limit, spare, spare).check(n)
     started = time.perf_counter()
-    graph = None if args.edges is None else listed_graph(args, n)
+    graph, edge_facts = (None, {}) if args.edges is None else listed_graph(args, points)
     graph_seconds = time.perf_counter() - started
 
     with dask_client(args, progress) as client:
@@ -110,7 +113,7 @@ def run_solver(
             fewest = fewest_edges(n, args.neighbors or DEFAULT_NEIGHBORS)
             steps = (args.steps or len(gammas) or 1) if args.command == "path" else 0
             resources = Options(**options, client=client)
-            resources.check_size(points.shape, fewest, steps)
+            check_size(points, fewest, resources, steps)
             started = time.perf_counter()
             graph = flagged_graph(args, points, checkpoint, resources, progress)
             graph_seconds = time.perf_counter() - started
@@ -123,6 +126,7 @@ def run_solver(
     return Solved(
         answer=answer,
         points=points,
+        edge_facts=edge_facts,
         out=args.out,
         replace_labels=replace_labels,
         graph_seconds=graph_seconds,

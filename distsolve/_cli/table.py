@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from distsolve._cli.labels import csv_outputs
+from distsolve._cli.models import masking
 from distsolve._cli.progress import Progress
 from storage.tables.points import Points, open_points
 
@@ -17,10 +18,13 @@ def open_table(source: str, args: Namespace, **choice: Any) -> Points:
     flagged = {
         "columns": args.columns,
         "id_columns": args.id_column,
-        "keep_ids": bool(csv_outputs(args) or getattr(args, "update", None)),
+        "keep_ids": bool(
+            csv_outputs(args) or any(getattr(args, flag, None) for flag in ("update", "edges"))
+        ),
         "encoding": args.encoding,
         "decimal": args.decimal,
         "header_line": args.header_line,
+        "missing": masking(args),
         "memory_limit": getattr(args, "memory_limit", None),
         "scratch": getattr(args, "scratch", None),
     }
@@ -31,7 +35,8 @@ def read_points(source: str, args: Namespace, progress: Progress, **choice: Any)
     points = open_table(source, args, **choice)
     n, d = points.shape
     used = f": {_listed(points.columns)}" if points.columns else ""
-    progress.stage(f"using {n:,} rows and {d:,} column(s){used}")
+    array = f" of {points.array}" if points.array else ""
+    progress.stage(f"using {n:,} rows and {d:,} column(s){array}{used}")
     if points.left_out:
         reasons = [f"{name} ({why})" for name, why in points.left_out.items()]
         progress.stage(f"leaving out {_listed(reasons)}")
@@ -42,6 +47,7 @@ def point_facts(points: Points) -> dict[str, Any]:
     return {
         "n_points": points.shape[0],
         "n_features": points.shape[1],
+        **({"array": points.array} if points.array else {}),
         "columns": points.columns,
         "left_out": dict(points.left_out),
         "id_columns": points.id_columns or None,

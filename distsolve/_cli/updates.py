@@ -4,10 +4,8 @@ Each solve has a store of its own, so that any can be resumed.
 """
 
 import hashlib
-import shutil
 from argparse import Namespace
 from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,7 +17,13 @@ from distsolve._results.stores import check_output, open_result, save_result, st
 from distsolve._runtime.identity import check_same
 from graphs.partition.blocks import Ints
 from storage.errors import InputError
-from storage.staging import absolute, remove_if_empty
+from storage.staging import (
+    Place,
+    is_taken,
+    locate,
+    remove,
+    remove_if_empty,
+)
 from storage.stores.checkpoints import Checkpoint
 from storage.tables.points import Points
 from storage.tables.roles import INDEX_NAME, is_unnamed
@@ -33,7 +37,7 @@ def follow(
     stores = _claim(args)
     try:
         for k, (call, store) in enumerate(zip(calls, stores, strict=True)):
-            estimator.set_params(out=store)
+            estimator.set_params(out=str(store))
             if k:
                 progress.stage(f"updating from {args.update[k - 1]}")
             call()
@@ -41,7 +45,7 @@ def follow(
                 identity = dict(stored_identity(store))
             for name in found if k else ():
                 found[name].append(getattr(estimator, f"{name}_"))
-        if not args.overwrite and absolute(args.out).exists():
+        if not args.overwrite and is_taken(args.out):
             check_same(stored_identity(args.out), identity, args.out)
         replace = args.overwrite or args.resume
         save_result(estimator.result_, args.out, overwrite=replace, identity=identity)
@@ -53,8 +57,8 @@ def follow(
     return {"update": args.update, **found}
 
 
-def _claim(args: Namespace) -> list[Path]:
-    out = absolute(args.out)
+def _claim(args: Namespace) -> list[Place]:
+    out = locate(args.out)
     folder = out.with_name(f"{out.name}.updates")
     if folder.exists() and not (args.resume or args.overwrite):
         raise InputError(
@@ -70,10 +74,10 @@ def _claim(args: Namespace) -> list[Path]:
     return stores
 
 
-def _discard(stores: Sequence[Path]) -> None:
+def _discard(stores: Sequence[Place]) -> None:
     for store in stores:
         Checkpoint.beside(store).discard()
-        shutil.rmtree(store, ignore_errors=True)
+        remove(store)
 
 
 def rows_by_id(old: Points, new: Points, args: Namespace) -> Ints | None:

@@ -8,16 +8,26 @@ import numpy as np
 import zarr
 from scipy import sparse
 from sklearn.base import BaseEstimator, clone
+from sklearn.utils import Tags
 from sklearn.utils.validation import validate_data
 
 from distsolve._results.result import Result
 from distsolve._runtime.arguments import check_graph
 from distsolve._runtime.options import Options
-from graphs.graph import Graph
+from graphs.graph import Graph, either_way
+from graphs.neighbors.knn import knn_graph
+from graphs.neighbors.metrics import PRECOMPUTED, Metric, check_metric
 from storage.arrays.lazy import LazyRows
 from storage.arrays.runs import point_runs
 from storage.errors import InputError
 from storage.legacy import with_defaults
+from storage.tables import annotated
+from storage.tables.dataframes import is_data_frame, offers
+from storage.tables.edge_columns import names_ends
+from storage.tables.edges import is_edge_source, open_edges
+from storage.tables.ids import Ids
+from storage.tables.networkx import is_networkx
+from storage.tables.nodes import Nodes
 from storage.tables.points import Points, open_points
 
 # Those of an estimator's parameters that are options of a solve.
@@ -64,19 +74,34 @@ class TableReader(ClientHolder):
     def _options(self) -> Options:
         return Options(**{name: getattr(self, name) for name in OPTIONS if hasattr(self, name)})
 
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _masked(self) -> bool | None:
+        """Whether NaN is masked, or None if this estimator has no such option."""
+        return None
+
     def _read(self, X: Any, reset: bool) -> Points:
         """X's rows, left on disk if that is where they are. `reset` is for fitting."""
-        options = self._options()
-        if not (is_stored(X) or hasattr(X, "columns")):
+        options, missing, is_table = self._options(), self._masked(), is_data_frame(X)
+        if not (is_table or is_stored(X) or annotated.is_object(X) or np.ma.is_masked(X)):
             # Missing values pass, so that the reader can name their row and column.
-            checks = {"dtype": np.float64, "ensure_all_finite": False, "copy": reset}
-            masked = np.ma.is_masked(X)
-            return open_points(X if masked else validate_data(self, X, reset=reset, **checks))
-
-        where = {"memory_limit": options.limit, "scratch": options.scratch}
+            checks = {"dtype": np.float64, "ensure_all_finite": False, "accept_sparse": True}
+            return open_points(
+                validate_data(self, X, reset=reset, copy=reset, **checks), missing=missing
+            )
         names = None if reset else getattr(self, "feature_names_in_", None)
-        named = names is not None and (hasattr(X, "columns") or isinstance(X, str | os.PathLike))
-        points = open_points(X, columns=list(names) if named else None, **where)  # type: ignore[arg-type]
+        named = names is not None and (is_table or isinstance(X, str | os.PathLike))
+        points = open_points(
+            X,
+            columns=list(names) if named else None,  # type: ignore[arg-type]
+            keep_ids=reset and isinstance(self, GraphEstimator),
+            missing=missing,
+            memory_limit=options.limit,
+            scratch=options.scratch,
+        )
         if reset:
             self._note_columns(points, X)
         elif points.shape[1] != self.n_features_in_:
@@ -90,7 +115,8 @@ class TableReader(ClientHolder):
         self.n_features_in_ = points.shape[1]
         self.__dict__.pop("feature_names_in_", None)
         # As in scikit-learn, a frame's columns have names only if those are text.
-        if points.columns and all(isinstance(name, str) for name in getattr(X, "columns", ())):
+        titles = X.columns if offers(X, "iloc") else ()
+        if points.columns and all(isinstance(name, str) for name in titles):
             self.feature_names_in_ = np.array(points.columns, dtype=object)
         # Whoever opened the table has said so already.
         if points.left_out and not isinstance(X, Points):
@@ -99,6 +125,29 @@ class TableReader(ClientHolder):
 
 
 class GraphEstimator(TableReader):
+    n_neighbors: int
+    phi: float | None
+    metric: Metric
+
+    @property
+    def _search(self) -> dict[str, Any]:
+        """The arguments of `knn_graph` that say which graph it builds."""
+        return {"n_neighbors": self.n_neighbors, "phi": self.phi, "metric": self.metric}
+
+    def _given_graph(self, graph: Any, n: int, options: Options, ids: Ids | None = None) -> Graph:
+        """A `Graph` from whatever makes one. Of two entries for a pair, the larger holds."""
+        check_metric(self.metric)
+        if self.metric == PRECOMPUTED and not isinstance(graph, Graph):
+            graph = knn_graph(graph, **self._search, **options.resources)
+        elif is_edge_source(graph):
+            listed = open_edges(graph, Nodes(n, ids, None), None, options.limit, options.scratch)
+            graph = Graph(listed, n_nodes=n)
+        elif not isinstance(graph, Graph):
+            graph = either_way(graph) if sparse.issparse(graph) else graph
+            graph = Graph(graph, n_nodes=n, memory_limit=options.limit, scratch=options.scratch)
+        check_graph(graph, n)
+        return graph
+
     def _keep_result(self, result: Result) -> None:
         self.result_, self.graph_ = result, result.graph
         self.labels_, self.n_clusters_ = np.asarray(result.labels), result.n_clusters
@@ -127,40 +176,33 @@ def kept_table(source: Any, name: str, options: Options) -> Points:
 def is_stored(value: Any) -> bool:
     """Whether it should be read a run of rows at a time, if at all."""
     kinds = str | os.PathLike | zarr.Array | zarr.Group | LazyRows | Points
-    return isinstance(value, kinds) or getattr(value, "chunks", None) is not None
+    if isinstance(value, kinds):
+        return True
+    return not is_data_frame(value) and getattr(value, "chunks", None) is not None
 
 
 def is_graph(value: Any) -> bool:
-    return isinstance(value, Graph) or sparse.issparse(value)
+    return isinstance(value, Graph) or sparse.issparse(value) or is_networkx(value)
 
 
 def chosen_graph(y: Any, graph: Any, n: int) -> Any:
     """scikit-learn keeps the second place of `fit` for y, and a graph is welcome there too."""
     if graph is not None or y is None:
         return graph
-    if is_graph(y) or isinstance(y, str | os.PathLike):
+    if is_graph(y) or isinstance(y, str | os.PathLike) or annotated.is_object(y):
         return y
     shape = y.shape if hasattr(y, "shape") else np.asarray(y, dtype=object).shape
+    if not shape:  # No target, and perhaps another library's graph, which `Graph` then refuses.
+        return y
     if len(shape) != 2 or shape[1] == 1:
         return None
     # Targets have a row for each point. So has a square matrix, which `Graph` then explains.
     if shape[0] != n or shape[1] == n:
         return y
     # So have the edges of a ring. Unlike two indicators or measurements, they name many rows.
+    if is_data_frame(y) and names_ends(list(map(str, y.columns))):
+        return y
     pairs = np.asarray(y)
     if shape[1] != 2 or pairs.dtype.kind not in "iuf":
         return None
     return y if np.isin(pairs, np.arange(n)).all() and pairs.max() > 1 else None
-
-
-def given_graph(graph: Any, n: int, options: Options) -> Graph:
-    """A `Graph` from whatever makes one. Of two entries for a pair, the larger holds."""
-    if sparse.issparse(graph) and graph.shape == (n, n):
-        matrix = sparse.csr_array(graph)
-        # The maximum would hide a bad weight, which `Graph` names.
-        sound = np.isfinite(matrix.data).all() and (matrix.data >= 0).all()
-        graph = matrix.maximum(matrix.T) if sound else matrix
-    if not isinstance(graph, Graph):
-        graph = Graph(graph, n_nodes=n, memory_limit=options.limit, scratch=options.scratch)
-    check_graph(graph, n)
-    return graph

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, fields
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import zarr
@@ -11,7 +10,7 @@ from distsolve._results.path import ClusterPath, PathStep, loaded_if_small
 from distsolve._results.result import Iteration, KKTResiduals, Result
 from graphs.graph import Graph, open_stored
 from storage.arrays.chunks import StoredArray, create_group, member_array
-from storage.staging import PathLike
+from storage.staging import Location, PathLike, Place
 from storage.stores import results
 from storage.tables.edges import write_edge_arrays
 
@@ -19,7 +18,7 @@ Record = TypeVar("Record", Iteration, KKTResiduals)
 Identity = dict[str, Any] | None
 
 
-def check_output(path: PathLike, overwrite: bool, inputs: Iterable[PathLike | None] = ()) -> None:
+def check_output(path: Location, overwrite: bool, inputs: Iterable[Location | None] = ()) -> None:
     """Raise InputError unless a store can be written at `path`, and none of `inputs` is in it."""
     results.check_store_destination(path, overwrite, inputs)
 
@@ -63,7 +62,7 @@ def save_path(
         results.seal(folder, results.PATH, attributes)
 
 
-def write_step(folder: Path, step: PathStep, graph: Graph) -> None:
+def write_step(folder: Place, step: PathStep, graph: Graph) -> None:
     results.write_arrays(folder, labels=step.labels, centres=step.centres, dual=step.dual)
     create_group(folder, results.strict_json(_attributes(step, graph)))
 
@@ -74,7 +73,7 @@ def open_result(path: PathLike) -> Result | ClusterPath:
     Parameters
     ----------
     path : str or path-like
-        The zarr store that was given as `out`.
+        The zarr store that was given as `out`, which may be at an fsspec URL.
 
     Returns
     -------
@@ -111,7 +110,7 @@ def open_result(path: PathLike) -> Result | ClusterPath:
         )
 
 
-def stored_identity(path: PathLike) -> Mapping[str, Any]:
+def stored_identity(path: Location) -> Mapping[str, Any]:
     """The identity of the job that wrote a store."""
     with results.reading_store(path) as root:
         return cast(Mapping[str, Any], root.attrs["job"])

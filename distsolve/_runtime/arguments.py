@@ -44,22 +44,28 @@ def check_sample_weight(values: Any, n: int) -> NDArray[np.float64] | None:
         weights = np.array(np.asarray(values), dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"sample_weight must be an array of real numbers: {error}") from None
+    weights = np.full(n, weights) if weights.ndim == 0 else weights
     if weights.shape != (n,):
         raise InputError(
             f"sample_weight must have shape ({n},), one for each point, not {weights.shape}"
         )
-    return check_masses(weights, 0)
+    check_some_mass(check_masses(weights, 0).any())
+    return weights
+
+
+def check_some_mass(found: Any) -> None:
+    if not found:
+        raise InputError("sample_weight is zero in every row, and at least one must be positive")
 
 
 def check_masses(weights: NDArray[np.float64], first: int) -> NDArray[np.float64]:
     """Check the sample weights of the rows from `first` on."""
-    bad = ~(np.isfinite(weights) & (weights > 0))
+    bad = ~(np.isfinite(weights) & (weights >= 0))
     if bad.any():
         row = int(bad.argmax())
-        reason = "; a point with no weight has no single best centroid" if weights[row] == 0 else ""
         raise InputError(
             f"sample_weight is {weights[row]} at row {first + row}, "
-            f"and must be positive and finite{reason}"
+            "and must be finite and not negative"
         )
     return weights
 

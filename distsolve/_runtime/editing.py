@@ -11,6 +11,7 @@ from graphs.graph import Edges, Graph, Weights, adopt
 from graphs.partition.blocks import Ints
 from storage.arrays.joined import spool
 from storage.arrays.runs import RUN_VALUES, edge_runs, runs
+from storage.tables.points import Points, open_points
 
 EdgeRun = tuple[Edges, Weights]
 
@@ -35,6 +36,12 @@ def rows_at(source: Any, rows: Ints, options: Options) -> Any:
 
     n, d = source.shape
     return kept(map(chosen, runs(n, RUN_VALUES // d)), options)[0]
+
+
+def points_at(points: Points, rows: Ints, options: Options) -> Points:
+    """The same of points, which stay sparse if they are."""
+    chosen = rows_at(points, rows, options) if points.matrix is None else points.matrix[rows]
+    return open_points(chosen, missing=points.missing)
 
 
 def assemble(

@@ -11,7 +11,7 @@ from distsolve._runtime.inputs import Inputs
 from distsolve._runtime.options import Options
 from distsolve._runtime.visibility import Files, files_of
 from storage.arrays.runs import RUN_VALUES, runs
-from storage.errors import InputError
+from storage.errors import InputError, remedy
 from storage.machine.tasks import run_tasks
 from storage.stores.results import strict_json
 
@@ -86,6 +86,6 @@ def check_same(saved: Mapping[str, Any], wanted: Mapping[str, Any], where: objec
     if changed := [name for name in {**saved, **wanted} if saved.get(name) != wanted.get(name)]:
         raise InputError(
             f"cannot resume from {where}, as it differs from this job in "
-            f"{', '.join(map(describe, changed))}; to start again, use --overwrite without "
-            "--resume (overwrite=True in Python)"
+            f"{', '.join(map(describe, changed))}; to start again, use "
+            + remedy("--overwrite without --resume", "overwrite=True without resume")
         )

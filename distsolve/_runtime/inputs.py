@@ -1,20 +1,27 @@
 """What a solve is given: its data, its model, and where it starts."""
 
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import zarr
 from numpy.typing import NDArray
 
-from distsolve._runtime.arguments import check_graph, check_masses, check_sample_weight
+from distsolve._runtime.arguments import (
+    check_graph,
+    check_masses,
+    check_sample_weight,
+    check_some_mass,
+)
 from distsolve._runtime.options import Options
 from distsolve._solvers.model import Model, Samples
 from distsolve._solvers.monitor import Stage
 from graphs.graph import Graph
 from storage.arrays.chunks import StoredArray
 from storage.arrays.lazy import LazyRows
+from storage.arrays.runs import RUN_VALUES, runs
+from storage.errors import InputError
+from storage.staging import Place
 from storage.tables.points import Points, open_points
 
 
@@ -59,7 +66,7 @@ class Inputs:
         return [self.points, *(self.samples.tables if self.samples else ())]
 
     @property
-    def paths(self) -> list[Path | None]:
+    def paths(self) -> list[Place | None]:
         return [table.path for table in self.tables]
 
     @classmethod
@@ -68,11 +75,29 @@ class Inputs:
     ) -> "Inputs":
         rows = open_points(points, memory_limit=options.limit, scratch=options.scratch)
         check_graph(graph, rows.shape[0])
-        return cls(rows, graph, _masses(sample_weight, rows.shape[0]), model)
+        if rows.matrix is not None:
+            check_size(rows, len(graph.edges), options)
+        return cls(rows, graph, checked_masses(sample_weight, rows.shape[0]), model)
 
 
-def _masses(values: Any, n: int) -> NDArray[np.float64] | StoredWeights | None:
+def check_size(points: Points, m: int, options: Options, steps: int = 0) -> None:
+    """`Options.check_size`, which has more to say of sparse points."""
+    try:
+        options.check_size(points.shape, m, steps)
+    except InputError as error:
+        if points.matrix is None:
+            raise
+        raise InputError(
+            f"{str(error).rstrip('.')}. The points are sparse, but their centroids are not: "
+            "reduce the columns first, as with scikit-learn's TruncatedSVD."
+        ) from None
+
+
+def checked_masses(values: Any, n: int) -> NDArray[np.float64] | StoredWeights | None:
     stored = StoredArray(values) if isinstance(values, zarr.Array) else values
     if isinstance(stored, StoredArray) and stored.shape == (n,) and stored.dtype.kind in "biuf":
-        return StoredWeights(stored)
+        stored = StoredWeights(stored)
+    if isinstance(stored, StoredWeights):
+        check_some_mass(any(stored[run].any() for run in runs(n, RUN_VALUES)))
+        return stored
     return check_sample_weight(values, n)

@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -39,7 +38,7 @@ from storage.arrays.scratch import Scratch, new_scratch, remove_abandoned_scratc
 from storage.errors import InputError
 from storage.machine.tasks import holding
 from storage.machine.workers import WorkerLost, await_workers
-from storage.staging import absolute
+from storage.staging import folders_beside, is_taken
 from storage.stores.checkpoints import Checkpoint, CheckpointError
 
 Value = TypeVar("Value")
@@ -83,7 +82,7 @@ class Job:
                 checkpoint.discard(keep=(GRAPH, GROUPS))
             elif JOB in checkpoint.entries:
                 check_same(checkpoint.entries[JOB], self.identity, checkpoint.folder)
-            if options.resume and absolute(out).exists():
+            if options.resume and is_taken(out):
                 if (identity := stored_identity(out)) == self.identity:
                     self.earlier = open_result(out)
                 elif not options.overwrite:
@@ -137,8 +136,7 @@ class Job:
             layout.problem.blocks.queue(Block.set_gamma, gamma / layout.units.gamma)
             layout.problem.blocks.queue(Block.unfuse)
             found = layout.problem.executor.collective(layout.problem.certify)
-            bound = found.objective - found.stationarity - found.complementarity
-            return found.gap, bound * layout.units.objective
+            return found.gap, found.lower_bound * layout.units.objective
 
         return self._surviving(measure)
 
@@ -231,7 +229,7 @@ class Job:
         """Remove what killed jobs on this machine left wherever this one may keep scratch."""
         options = self._options
         if options.out is not None or options.client is not None or options.limit:
-            stores = [Path(path).parent for path in (options.out, *self.inputs.paths) if path]
+            stores = folders_beside(options.out, *self.inputs.paths)
             remove_abandoned_scratch([options.scratch, *stores])
 
     def _solved(self, layout: Layout) -> tuple[Result, Distributed[Snapped]]:

@@ -3,7 +3,6 @@
 import time
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass
-from pathlib import Path
 from typing import Any
 
 from distsolve._results.path import PathStep
@@ -13,8 +12,8 @@ from distsolve._runtime.inputs import Iterate
 from distsolve._solvers.monitor import Stage
 from graphs.graph import Graph
 from storage.arrays.chunks import create_group, member_array, open_zarr
-from storage.errors import InputError
-from storage.staging import PathLike, absolute
+from storage.errors import InputError, remedy
+from storage.staging import Location, Place, is_inside
 from storage.stores import results
 from storage.stores.checkpoints import Checkpoint
 
@@ -65,7 +64,7 @@ class Journal:
     def save_snapshot(self, snapshot: Snapshot) -> bool:
         """Returns whether it could be written."""
 
-        def write(folder: Path) -> None:
+        def write(folder: Place) -> None:
             results.write_arrays(folder, centroids=iterate.centroids, dual=iterate.dual)
             create_group(folder, {})
 
@@ -110,17 +109,18 @@ class Journal:
 
 
 def claim_output(
-    out: PathLike, overwrite: bool, resume: bool, inputs: Iterable[PathLike | None]
+    out: Location, overwrite: bool, resume: bool, inputs: Iterable[Location | None]
 ) -> Checkpoint:
     """Check that the job may write there, change nothing, and return the output's checkpoint."""
     inputs = [path for path in inputs if path is not None]
     check_output(out, overwrite or resume, inputs)
     checkpoint = Checkpoint.beside(out)
-    if any(absolute(path).is_relative_to(checkpoint.folder) for path in inputs):
+    if any(is_inside(path, checkpoint.folder) for path in inputs):
         raise InputError(f"an input is inside {checkpoint.folder}, which the job would remove")
     if JOB in checkpoint.entries and not (resume or overwrite):
+        resuming, again = remedy("--resume", "resume=True"), remedy("--overwrite", "overwrite=True")
         raise InputError(
-            f"{checkpoint.folder} holds an unfinished job; continue it with --resume, or start "
-            "again with --overwrite (resume=True or overwrite=True in Python)"
+            f"{checkpoint.folder} holds an unfinished job; continue it with {resuming}, or start "
+            f"again with {again}"
         )
     return checkpoint

@@ -13,7 +13,7 @@ from distsolve._runtime.size_checks import check_solve
 from distsolve._solvers.monitor import MAX_ITER
 from storage.errors import InputError
 from storage.machine.budget import parse_limit
-from storage.staging import PathLike, absolute
+from storage.staging import PathLike, absolute, is_taken
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -94,7 +94,7 @@ class Options:
                 "choose some, or project the points"
             )
         # A job that has ended may only be asked for its result.
-        if not (self.resume and self.out is not None and absolute(self.out).exists()):
+        if not (self.resume and self.out is not None and is_taken(self.out)):
             check_solve(
                 shape,
                 m,

@@ -8,6 +8,7 @@ The gap is summed as terms that are each at least zero, so it suffers no cancell
 
     stationarity     ½ ‖∇loss(X) + BᵀZ‖² / mass, or a loss's own bound on that term
     complementarity  Σ (r ‖(BX)_e‖ − ⟨Z_e, (BX)_e⟩), with r = γ w
+    flatness         the share of any entries in which the loss is flat (see `flat.py`)
 """
 
 import math
@@ -67,7 +68,8 @@ class Snapped:
         block = self.block
         loss = block.loss.gradient(self.x, block.gradient)
         penalty, excess = edges.measure(block.edges, self.x, block.z, block.gradient)
-        return loss, penalty, block.loss.conjugate_gap(block.gradient), excess, self._unsnapped
+        shares = block.loss.conjugate_gap(block.gradient), excess, self._unsnapped
+        return loss, penalty, *shares, block.loss.flat_gap(self.x, block.gradient)
 
     def adopt(self) -> None:
         self.block.x[:] = self.x
@@ -78,7 +80,7 @@ class Snapped:
 
 @dataclass(frozen=True)
 class Certificate:
-    """The snapped point, its objective, and the two parts of its distance from the dual bound.
+    """The snapped point, its objective, and the parts of its distance from the dual bound.
 
     `unsnapped_stationarity` is that of the solver's own x, at its last step of the dual.
     """
@@ -90,6 +92,11 @@ class Certificate:
     complementarity: float
     unsnapped_stationarity: float
     floor: float = 0.0
+    flatness: float = 0.0
+
+    @property
+    def lower_bound(self) -> float:
+        return self.objective - self.stationarity - self.complementarity - self.flatness
 
     @property
     def objective(self) -> float:
@@ -98,7 +105,7 @@ class Certificate:
     @property
     def gap(self) -> float:
         size = max(abs(self.objective), self.floor)
-        gap = (self.stationarity + self.complementarity) / size if size else 0.0
+        gap = (self.stationarity + self.complementarity + self.flatness) / size if size else 0.0
         return math.inf if math.isnan(gap) else max(gap, 0.0)
 
 
@@ -119,5 +126,7 @@ def snap(blocks: Distributed[Block]) -> Distributed[Snapped]:
 def certify(blocks: Distributed[Block], offset: float, floor: float) -> Certificate:
     """Snap x by the fused edges and measure it against z, which must be inside its balls."""
     snapped = snap(blocks)
-    loss, penalty, stationarity, excess, unsnapped = snapped.sum(Snapped.measure)
-    return Certificate(snapped, loss + offset, penalty, stationarity, excess, unsnapped, floor)
+    loss, penalty, *shares, flatness = snapped.sum(Snapped.measure)
+    stationarity, excess, unsnapped = shares
+    terms = loss + offset, penalty, stationarity, excess, unsnapped
+    return Certificate(snapped, *terms, floor, flatness)

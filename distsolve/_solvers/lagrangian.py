@@ -98,7 +98,9 @@ class _Linearization:
             block.loss.hessian(level, block.x)
         value, moved = block.loss.linearize(block.x, sigma, block.gradient, level)
         aligned, movement = aligned + value, movement + moved
-        return loss + aligned - movement / 2, block.loss.conjugate_gap(block.gradient), movement
+        share = block.loss.conjugate_gap(block.gradient)
+        share += block.loss.flat_gap(block.x, block.gradient)
+        return loss + aligned - movement / 2, share, movement
 
 
 def _level(part: _Linearization) -> Level:

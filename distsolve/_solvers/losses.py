@@ -33,7 +33,7 @@ class Curvature:
 
 
 class Loss(ABC):
-    """A smooth, strongly convex function of each of a block's own nodes.
+    """A smooth, convex function of each of a block's own nodes.
 
     `masses` weigh the nodes in a cluster's mean. The methods that are not abstract are for a loss
     that also carries a non-smooth penalty on the nodes, with multipliers of its own.
@@ -56,6 +56,10 @@ class Loss(ABC):
     @abstractmethod
     def hessian(self, level: Level, x: Doubles | None) -> None:
         """Give the level the Hessian at x. For None, the constant bound on it that ADMM uses."""
+
+    def flat_gap(self, x: Doubles, residual: Doubles) -> float:
+        """The rest of that share, where the loss is not strongly convex."""
+        return 0.0
 
     def reset(self, x: Doubles, gradient: Doubles | None = None) -> None:
         """Match any multipliers of its own to a new x, and to the Lagrangian's gradient there."""
@@ -106,6 +110,10 @@ class SquaredDistance(Loss):
 
     def hessian(self, level: Level, x: Doubles | None) -> None:
         level.set_masses(self.masses)
+
+    def curvatures(self, gradient: Doubles) -> Doubles:
+        """Those that Newton's matrix gives each row, or each entry."""
+        return self.masses[:, None]
 
     def moments(self) -> tuple[Doubles, Doubles, Doubles]:
         """The mean point, the total mass and the loss at that mean, each with one row."""

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -81,7 +81,12 @@ class BlockData:
 
 @dataclass(frozen=True)
 class Model(ABC):
-    """A model is sent to the workers, so it holds parameters and no data."""
+    """A model is sent to the workers, so it holds parameters and no data.
+
+    It is `flat` if its loss is in some entries. The data decide that, so no store records it.
+    """
+
+    flat: bool = field(default=False, kw_only=True)
 
     name: ClassVar[str]
     # If not, the points only say which nodes are near each other.
@@ -94,7 +99,7 @@ class Model(ABC):
     @property
     def parameters(self) -> dict[str, Any] | None:
         """What a store records of it, and what a resumed job must match."""
-        return {"name": self.name, **asdict(self)}
+        return {"name": self.name} | {k: v for k, v in asdict(self).items() if k != "flat"}
 
     @property
     def curvature(self) -> Curvature:

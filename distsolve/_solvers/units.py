@@ -21,6 +21,8 @@ class Units:
     origin: Doubles
     length: float
     mass: float
+    # The least and the greatest of each column of the points, in these units.
+    box: Doubles | None = None
 
     @classmethod
     def of(cls, low: Doubles, high: Doubles, mean_mass: float) -> "Units":
@@ -28,7 +30,10 @@ class Units:
         extents = high - low
         far = extents <= np.minimum(np.abs(low), np.abs(high))
         origin = np.where(far & (np.sign(low) == np.sign(high)), low, 0.0)
-        return cls(origin, power_of_two(extents.max()), power_of_two(mean_mass))
+        length = power_of_two(extents.max())
+        return cls(
+            origin, length, power_of_two(mean_mass), (np.stack([low, high]) - origin) / length
+        )
 
     @property
     def gamma(self) -> float:

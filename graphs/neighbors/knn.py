@@ -13,6 +13,18 @@ from graphs.neighbors.blocked.pipeline import Pipeline
 from graphs.neighbors.blocked.plan import Needs, check_search
 from graphs.neighbors.blocked.routes import in_threads, on_workers, workers_hold_all, worth_sending
 from graphs.neighbors.bridges import bridges
+from graphs.neighbors.lists import Lists, given_lists, measured_lists
+from graphs.neighbors.metrics import (
+    EUCLIDEAN,
+    PRECOMPUTED,
+    Metric,
+    check_metric,
+    check_missing,
+    has_holes,
+    is_pairwise,
+    mapped,
+    stays_sparse,
+)
 from graphs.neighbors.repeats import Distinct, distinct_points
 from graphs.neighbors.search.approximate import (
     LEAST_CANDIDATES,
@@ -56,6 +68,8 @@ def knn_graph(
     n_neighbors: int = DEFAULT_NEIGHBORS,
     phi: float | None = None,
     connect: bool = False,
+    metric: Metric = "euclidean",
+    missing: str = "raise",
     approximate: bool = False,
     client: "Client | None" = None,
     memory_limit: int | str | None = None,
@@ -69,7 +83,7 @@ def knn_graph(
 
     Parameters
     ----------
-    points : (n, d) NumPy, zarr or dask array, data frame, or path
+    points : (n, d) NumPy, SciPy sparse, zarr or dask array, data frame, AnnData, or path
         One point in each row.
     n_neighbors : int, default 10
         Neighbours of each point, not counting itself. With too few points, all pairs are joined.
@@ -80,6 +94,13 @@ def knn_graph(
     connect : bool, default False
         Add the shortest edges that make the graph connected. Unless `phi` is given, their
         weights are at least 1e-4, so that a large enough gamma fuses all the points.
+    metric : str or callable, default "euclidean"
+        ``"cosine"`` is the distance between rows scaled to length 1. ``"haversine"`` is in km, from
+        latitude and longitude in degrees. With ``"precomputed"``, `points` is a square matrix of
+        distances, dense or as `KNeighborsTransformer` gives it. SciPy's, such as ``"manhattan"``,
+        and a function of two rows measure every pair, as do sparse points and missing values.
+    missing : {"raise", "mask"}, default "raise"
+        With ``"mask"``, NaN is allowed, and two rows are compared by the columns that both have.
     approximate : bool, default False
         Search with PyNNDescent, from the extra ``distsolve[approximate]``, in this process.
         It may miss some neighbours, and pays off on many points in many dimensions.
@@ -120,22 +141,28 @@ def knn_graph(
     [[0, 1], [1, 2], [2, 3]]
     """
     _check_options(n_neighbors, phi)
-    limit = parse_limit(memory_limit)
+    check_metric(metric)
+    limit, masked = parse_limit(memory_limit), check_missing(missing) and metric != PRECOMPUTED
     if approximate:
         load_descent()
     if client is not None and not ask_scheduler(client, client.nthreads):
         raise InputError("The client has no workers. Call client.wait_for_workers(1) first.")
-    rows = open_points(points, memory_limit=limit, scratch=scratch)
+    # Points that are open already say themselves whether a refusal may offer the mask.
+    offered = masked or (None if isinstance(points, Points) or metric == PRECOMPUTED else False)
+    rows = mapped(open_points(points, missing=offered, memory_limit=limit, scratch=scratch), metric)
+    listed = metric == PRECOMPUTED or is_pairwise(rows, metric)
     n = rows.shape[0]
     needs = Needs(rows, min(int(n_neighbors), n - 1), bool(connect))
     min_weight = CONNECTED_MIN_WEIGHT if connect and phi is None else 0.0
     phi = None if phi is None else float(phi)
 
-    client = client if worth_sending(rows) and not approximate else None
+    client = client if worth_sending(rows) and not (approximate or listed) else None
     edges: Any
     weights: Any
     with nullcontext() if client is None else holding(client):
-        if pipeline := _pipeline(needs, approximate, client, limit, scratch):
+        if listed:
+            edges, weights, underflow = _lists(needs, metric, limit).weighted(phi, min_weight)
+        elif pipeline := _pipeline(needs, approximate, client, limit, scratch):
             try:
                 check_search(rows.shape, needs.width, pipeline.scratch.folder)
                 with small_heaps if limit else nullcontext():
@@ -156,11 +183,29 @@ def knn_graph(
         "phi": phi,
         "min_weight": min_weight,
         "connect": bool(connect),
-        "search": "approximate" if approximate else "exact",
+        "search": "approximate" if approximate and not listed else "exact",
     }
+    if listed and has_holes(rows):
+        parameters["missing"] = "mask"
+    if metric != EUCLIDEAN:
+        parameters["metric"] = metric if isinstance(metric, str) else "a function"
     edges, weights = _settled(edges, weights, limit, scratch)
     trim_heap()
     return adopt(edges, weights, n, parameters)
+
+
+def _lists(needs: Needs, metric: Metric, limit: int | None) -> Lists:
+    """Of a search that is always in this process's memory."""
+    rows, sparse_rows = needs.points, stays_sparse(needs.points)
+    n, d = rows.shape[0], 0 if sparse_rows or metric == PRECOMPUTED else rows.shape[1]
+    check_search((n, d), needs.width)
+    if limit and (shortfall := needs.in_lists(d, allowed_cores()) - spare_bytes(limit)) > 0:
+        raise refusal(limit, shortfall, f"comparing every pair of {n:,} points")
+    if metric != PRECOMPUTED:
+        return measured_lists(rows, needs.width, metric, needs.connect)
+    if needs.connect:
+        raise InputError("connect needs the points, and cannot go with precomputed distances")
+    return given_lists(rows, needs.width)
 
 
 def _pipeline(

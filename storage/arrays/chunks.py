@@ -1,6 +1,6 @@
 """Zarr arrays written and read by rows, with missing and damaged chunks noticed."""
 
-import itertools
+import errno
 import json
 import math
 import os
@@ -10,6 +10,7 @@ from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -17,14 +18,17 @@ import numpy as np
 import zarr
 from numcodecs import Blosc
 from numpy.typing import DTypeLike, NDArray
+from zarr.abc.store import Store
 from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec
-from zarr.storage import LocalStore
+from zarr.storage import FsspecStore, LocalStore, MemoryStore
 
 from storage.arrays.lazy import LazyRows
+from storage.arrays.presence import absent_chunks
 from storage.arrays.raw import checksum_of
 from storage.errors import InputError
 from storage.machine.settings import SharedSetting
-from storage.staging import PathLike, absolute, members_of
+from storage.staging import Location, Place, locate, members_of
+from storage.urls import OPTIONS
 
 # Large enough to hide zarr's millisecond per chunk, small enough that a block of rows reads
 # little beyond its own.
@@ -34,19 +38,43 @@ CHUNKS_PER_COPY = 8
 BLOSC: dict[str, Any] = {"cname": "lz4", "clevel": 1}
 # Marks an array whose every chunk was written, and tells one writing of a path from the next.
 WRITE_ID = "distsolve_write_id"
+# A store that was opened here from a URL is given that, under this name.
+URL_ATTRIBUTE = "distsolve_url"
 
 
-def open_zarr(path: PathLike) -> zarr.Array | zarr.Group:
+def is_zarr(place: Place) -> bool:
+    return any((place / name).exists() for name in ("zarr.json", ".zarray", ".zgroup"))
+
+
+def open_zarr(path: Location) -> zarr.Array | zarr.Group:
     """Open an array or a group of either zarr format for reading."""
-    location = absolute(path)
-    if not location.exists():
-        raise InputError(f"{path} does not exist")
-    if not any((location / name).exists() for name in ("zarr.json", ".zarray", ".zgroup")):
-        raise InputError(f"{path} is not a zarr store")
+    location = locate(path)
     try:
-        return zarr.open(LocalStore(location, read_only=True), mode="r")
+        if not is_zarr(location):
+            raise InputError(
+                f"{path} {'is not a zarr store' if location.exists() else 'does not exist'}"
+            )
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from error
+    try:
+        return zarr.open(_store(location, read_only=True), mode="r")
     except Exception as error:  # Bad metadata surfaces as almost any type.
         raise InputError(f"cannot read the zarr metadata of {path}: {error}") from error
+
+
+def place_of(node: zarr.Array | zarr.Group) -> Place | None:
+    """Where it is, if it is on a file system or was opened here from a URL."""
+    store = node.store
+    root = store.root if isinstance(store, LocalStore) else getattr(store, URL_ATTRIBUTE, None)
+    return root and root / node.path
+
+
+def _store(place: Place, read_only: bool = False) -> Store:
+    if isinstance(place, Path):
+        return LocalStore(place, read_only=read_only)
+    store = FsspecStore.from_url(str(place), dict(OPTIONS), read_only=read_only)
+    setattr(store, URL_ATTRIBUTE, place)
+    return store
 
 
 @contextmanager
@@ -60,12 +88,24 @@ def _ignoring_index_warning() -> Iterator[None]:
 _quiet_index = SharedSetting(_ignoring_index_warning)
 
 
-def create_group(folder: Path, attributes: dict[str, Any]) -> None:
+def create_group(folder: Place, attributes: dict[str, Any]) -> None:
     """Make a zarr group of a folder whose members are written, with an index of their metadata."""
-    store = LocalStore(folder)
-    zarr.create_group(store, attributes=attributes, zarr_format=3)
-    with _quiet_index:
-        zarr.consolidate_metadata(store, zarr_format=3)
+    with _reaching(folder):
+        store = _store(folder)
+        zarr.create_group(store, attributes=attributes, zarr_format=3)
+        with _quiet_index:
+            zarr.consolidate_metadata(store, zarr_format=3)
+
+
+@contextmanager
+def _reaching(place: Place) -> Iterator[None]:
+    """The library behind a URL has errors of its own."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(place, Path):
+            raise
+        raise OSError(errno.EIO, str(error)) from error
 
 
 @dataclass(frozen=True)
@@ -76,7 +116,7 @@ class ChunkWriter:
     that has been removed.
     """
 
-    folder: Path
+    folder: Place
     shape: tuple[int, ...]
     dtype: np.dtype
     chunk_rows: int
@@ -91,6 +131,11 @@ class ChunkWriter:
     def prepare(self) -> None:
         """Comes before `write`. Raises OSError if this process cannot see the array."""
         (self.folder / "c").mkdir(exist_ok=True)
+        if not isinstance(self.folder, Path):
+            try:
+                (self.folder / "zarr.json").read_bytes()
+            except InputError as error:  # It lacks the protocol's library.
+                raise OSError(errno.EIO, str(error)) from error
 
     def write(self, start: int, rows: Any, durable: bool = False) -> None:
         """Write a stripe. If `durable`, it is on the disk when this returns."""
@@ -101,6 +146,9 @@ class ChunkWriter:
                 path.mkdir(exist_ok=True)
                 path /= "0"
             data = self._encode(rows[offset : offset + size])
+            if not isinstance(path, Path):
+                path.write_bytes(data + checksum_of(data))
+                continue
             with path.open("wb") as file:
                 file.writelines([data, checksum_of(data)])
                 if durable:
@@ -123,28 +171,29 @@ class SelfWriting(LazyRows):
         """Have every chunk written, or return False. Either way, all writing has then ended."""
 
 
-def write_array(path: Path, rows: Any, dimensions: Sequence[str], dtype: DTypeLike) -> zarr.Array:
+def write_array(path: Place, rows: Any, dimensions: Sequence[str], dtype: DTypeLike) -> zarr.Array:
     """Copy anything with a shape and row slicing to a new zarr array, a few chunks at a time."""
     dtype = np.dtype(dtype)
     n_rows, *width = map(int, rows.shape)
     chunk_rows = max(1, min(n_rows, CHUNK_BYTES // (dtype.itemsize * math.prod(width))))
     compressors = [BloscCodec(**BLOSC)] if _compresses(dtype) else []
-    array = zarr.create_array(
-        LocalStore(path),
-        shape=(n_rows, *width),
-        chunks=(chunk_rows, *width),
-        dtype=dtype,
-        # `ChunkWriter` writes this layout, whatever zarr's settings say.
-        zarr_format=3,
-        filters=None,
-        serializer=BytesCodec(endian="little"),
-        chunk_key_encoding={"name": "default", "separator": "/"},
-        compressors=[*compressors, Crc32cCodec()],
-        dimension_names=dimensions,
-        attributes={WRITE_ID: uuid.uuid4().hex},
-        config={"write_empty_chunks": True},
-    )
-    writer = ChunkWriter(path.absolute(), (n_rows, *width), dtype, chunk_rows)
+    with _reaching(path):
+        array = zarr.create_array(
+            _store(path),
+            shape=(n_rows, *width),
+            chunks=(chunk_rows, *width),
+            dtype=dtype,
+            # `ChunkWriter` writes this layout, whatever zarr's settings say.
+            zarr_format=3,
+            filters=None,
+            serializer=BytesCodec(endian="little"),
+            chunk_key_encoding={"name": "default", "separator": "/"},
+            compressors=[*compressors, Crc32cCodec()],
+            dimension_names=dimensions,
+            attributes={WRITE_ID: uuid.uuid4().hex},
+            config={"write_empty_chunks": True},
+        )
+    writer = ChunkWriter(locate(path), (n_rows, *width), dtype, chunk_rows)
     if n_rows and not (isinstance(rows, SelfWriting) and rows.write_chunks(writer)):
         writer.prepare()
         for stripe in writer.stripes():
@@ -159,10 +208,12 @@ class StoredArray(LazyRows):
         self.array, self.shape, self.dtype = array, array.shape, array.dtype
 
     @property
-    def folder(self) -> Path | None:
-        """Where the array is, if it is on a file system."""
-        store = self.array.store
-        return store.root / self.array.path if isinstance(store, LocalStore) else None
+    def folder(self) -> Place | None:
+        return place_of(self.array)
+
+    @cached_property
+    def _sound(self) -> set[str]:
+        return set()
 
     def read(self, start: int, stop: int) -> NDArray:
         return self[start:stop]
@@ -188,43 +239,44 @@ class StoredArray(LazyRows):
 
     def check_present(self, start: int, stop: int, columns: slice | None = None) -> None:
         """Notice absent chunks, which zarr would silently read as fill values."""
-        if (folder := self.folder) is None:
+        if isinstance(self.array.store, MemoryStore):
             return
-        write_id = self.array.attrs.get(WRITE_ID)
-        if write_id and self.array.metadata.zarr_format == 3 and write_id != _write_id(folder):
+        folder, write_id = self.folder, self.array.attrs.get(WRITE_ID)
+        subject, local = (
+            folder or self.array.store_path,
+            folder if isinstance(folder, Path) else None,
+        )
+        if (
+            write_id
+            and folder
+            and self.array.metadata.zarr_format == 3
+            and write_id != _write_id(folder)
+        ):
             raise InputError(f"{folder} was replaced or removed after it was opened")
-        for key in self._chunk_keys(start, stop, columns):
-            if (folder / key).exists():
-                continue
-            if write_id and not self._is_copy(folder):
-                raise InputError(f"{folder} is damaged: chunk {key} is missing")
-            # Other writers leave out chunks that hold only the fill value, so this may be sound.
-            warnings.warn(
-                f"{folder} has absent chunks, which read as {self.array.fill_value}; "
-                "if the data has no such stretch, the store is incomplete",
-                stacklevel=1,
-            )
-            return
-
-    def _is_copy(self, folder: Path) -> bool:
-        """Whether xarray wrote it again. That keeps our mark, and adds one to arrays of floats."""
-        siblings = (
-            read_metadata(member).get("attributes", {}) for member in folder.parent.iterdir()
-        )
-        return self.array.metadata.zarr_format == 2 or any(
-            WRITE_ID in marks and "_FillValue" in marks for marks in siblings
-        )
-
-    def _chunk_keys(self, start: int, stop: int, columns: slice | None) -> Iterator[str]:
-        sizes = self.array.shards or self.array.chunks
         spans = [(start, stop), *((0, length) for length in self.shape[1:])]
         if columns and len(spans) > 1 and columns.step in (None, 1):
             spans[1] = columns.indices(self.shape[1])[:2]
-        grid = [
-            range(low // size, math.ceil(high / size)) if low < high else range(0)
-            for (low, high), size in zip(spans, sizes, strict=True)
-        ]
-        return map(self.array.metadata.encode_chunk_key, itertools.product(*grid))
+        try:
+            key = next(absent_chunks(self.array, spans, local, self._sound), None)
+        except Exception as error:  # Each protocol has errors of its own.
+            raise InputError(f"cannot read {subject}: {error}") from error
+        if key and write_id and not self._is_copy():
+            raise InputError(f"{subject} is damaged: chunk {key} is missing")
+        if key:
+            # Other writers leave out chunks that hold only the fill value, so this may be sound.
+            warnings.warn(
+                f"{subject} has absent chunks, which read as {self.array.fill_value}; "
+                "if the data has no such stretch, the store is incomplete",
+                stacklevel=1,
+            )
+
+    def _is_copy(self) -> bool:
+        """Whether xarray wrote it again. That keeps our mark, and adds one to arrays of floats."""
+        members = self.folder.parent.iterdir() if self.folder else ()
+        marks = (read_metadata(member).get("attributes", {}) for member in members)
+        return self.array.metadata.zarr_format == 2 or any(
+            WRITE_ID in own and "_FillValue" in own for own in marks
+        )
 
 
 def member_array(group: zarr.Group, name: str) -> StoredArray:
@@ -240,7 +292,7 @@ def member_array(group: zarr.Group, name: str) -> StoredArray:
     return stored
 
 
-def read_metadata(folder: Path) -> dict[str, Any]:
+def read_metadata(folder: Place) -> dict[str, Any]:
     """Return a folder's zarr format 3 metadata, or nothing if it has none that can be read."""
     try:
         metadata = json.loads((folder / "zarr.json").read_bytes())
@@ -249,7 +301,7 @@ def read_metadata(folder: Path) -> dict[str, Any]:
     return metadata if isinstance(metadata, dict) else {}
 
 
-def stray_objection(folder: Path, members: Sequence[str]) -> str | None:
+def stray_objection(folder: Place, members: Sequence[str]) -> str | None:
     """Object to replacing a store in which someone has put something of their own."""
     strays = sorted({entry.name for entry in members_of(folder)} - {"zarr.json", *members})
     return f"it also holds {', '.join(strays)}" if strays else None
@@ -260,5 +312,5 @@ def _compresses(dtype: np.dtype) -> bool:
     return dtype.kind in "iu"
 
 
-def _write_id(folder: Path) -> str | None:
+def _write_id(folder: Place) -> str | None:
     return read_metadata(folder).get("attributes", {}).get(WRITE_ID)

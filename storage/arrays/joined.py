@@ -20,7 +20,7 @@ class JoinedRows(LazyRows):
         self._bounds = np.cumsum([0, *map(len, pieces)])
         empty = pieces[0][:0]
         self.shape = (int(self._bounds[-1]), *empty.shape[1:])
-        self.dtype = empty.dtype
+        self.dtype = np.result_type(*{piece.dtype for piece in pieces})
 
     def read(self, start: int, stop: int) -> NDArray:
         rows = np.empty((stop - start, *self.shape[1:]), self.dtype)

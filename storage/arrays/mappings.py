@@ -13,6 +13,7 @@ import threading
 from collections import defaultdict
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,7 +29,7 @@ FIRST_RESERVED = 3 * 2**44
 PIECE_BYTES = 2**20
 
 _libc = ctypes.CDLL(None, use_errno=True)
-_RANGE = [ctypes.c_void_p, ctypes.c_size_t]
+_RANGE: list[Any] = [ctypes.c_void_p, ctypes.c_size_t]
 _libc.mmap.restype = ctypes.c_void_p
 _libc.mmap.argtypes = [*_RANGE, ctypes.c_int, ctypes.c_int, ctypes.c_int, ctypes.c_int64]
 _libc.munmap.argtypes, _libc.madvise.argtypes = _RANGE, [*_RANGE, ctypes.c_int]

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from storage.arrays.raw import RawArray
 from storage.errors import InputError
 from storage.machine.workers import run_on_workers
-from storage.staging import PathLike, absolute, owned_folder, remove_abandoned
+from storage.staging import Location, PathLike, absolute, locate, owned_folder, remove_abandoned
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -143,10 +143,17 @@ def remove_abandoned_scratch(parents: Iterable[PathLike | None]) -> None:
         remove_abandoned(parent, PREFIX)
 
 
-def workers_blind_to(client: "Client", path: PathLike | None) -> list[str]:
+def workers_blind_to(client: "Client", path: Location | None) -> list[str]:
     """The addresses of the workers for which the path does not exist."""
-    seen = run_on_workers(client, os.path.exists, str(path))
+    seen = run_on_workers(client, is_visible, str(path))
     return sorted(worker for worker, exists in seen.items() if not exists)
+
+
+def is_visible(path: Location) -> bool:
+    try:
+        return locate(path).exists()
+    except (OSError, InputError):
+        return False
 
 
 def _remove(folder: Path, owner: int) -> None:

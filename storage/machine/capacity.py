@@ -11,6 +11,7 @@ import shutil
 import socket
 import tempfile
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import psutil
@@ -19,7 +20,7 @@ from storage.errors import InputError
 from storage.machine.budget import address_space
 from storage.machine.cores import cgroup_settings
 from storage.machine.workers import run_on_workers
-from storage.staging import PathLike, absolute
+from storage.staging import PathLike, locate
 
 if TYPE_CHECKING:
     from distributed import Client, Worker
@@ -62,7 +63,8 @@ def dask_limit(worker: "Worker") -> int | None:
 
 def free_disk(path: PathLike | None) -> float:
     """On the disk that a path is or will be on. By default, that of temporary files."""
-    place = absolute(path or tempfile.gettempdir())
+    if not isinstance(place := locate(path or tempfile.gettempdir()), Path):
+        return math.inf
     try:
         usage = shutil.disk_usage(next(filter(os.path.exists, (place, *place.parents))))
     except OSError:

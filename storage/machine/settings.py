@@ -4,6 +4,7 @@ import ctypes
 import os
 import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
@@ -43,10 +44,17 @@ class SharedSetting:
                 self._undo.close()
 
 
-def _limit_blas() -> AbstractContextManager[object]:
+@contextmanager
+def _limit_blas() -> Iterator[None]:
+    """In a thread of its own, since only the thread that set a limit may lift it."""
     from threadpoolctl import threadpool_limits
 
-    return threadpool_limits(1, "blas")
+    with ThreadPoolExecutor(1) as keeper:
+        limits = keeper.submit(threadpool_limits, 1, "blas").result()
+        try:
+            yield
+        finally:
+            keeper.submit(limits.__exit__, None, None, None).result()
 
 
 @contextmanager

@@ -5,17 +5,24 @@ group's one metadata file then commits them, so a crash leaves either the old ch
 """
 
 import json
-import shutil
 import uuid
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from pathlib import Path
 from typing import Any
 
 from storage.arrays.chunks import read_metadata
 from storage.errors import InputError
-from storage.staging import PathLike, absolute, members_of, remove_if_empty, sync, sync_tree
+from storage.staging import (
+    Location,
+    Place,
+    locate,
+    members_of,
+    remove,
+    remove_if_empty,
+    replace_file,
+    sync_tree,
+)
 from storage.stores.results import strict_json
 
 FORMAT_VERSION = 1
@@ -32,7 +39,7 @@ class CheckpointError(InputError):
 class Checkpoint:
     """Named entries, each a JSON record with a folder of arrays."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Place) -> None:
         self.folder = folder
         self.entries: dict[str, dict[str, Any]] = {}
         if not folder.exists():
@@ -46,15 +53,15 @@ class Checkpoint:
             raise InputError(f"{folder} is in the way, and is not a checkpoint; move it")
 
     @classmethod
-    def beside(cls, out: PathLike) -> "Checkpoint":
-        target = absolute(out)
+    def beside(cls, out: Location) -> "Checkpoint":
+        target = locate(out)
         return cls(target.with_name(target.name + SUFFIX))
 
-    def arrays(self, name: str) -> Path:
+    def arrays(self, name: str) -> Place:
         return self.folder / self.entries[name]["folder"]
 
     def commit(
-        self, name: str, record: dict[str, Any], write: Callable[[Path], None] | None = None
+        self, name: str, record: dict[str, Any], write: Callable[[Place], None] | None = None
     ) -> None:
         """Add or replace an entry, whose arrays `write` puts in the folder it is given."""
         entry = strict_json(record)
@@ -70,7 +77,7 @@ class Checkpoint:
             self._sweep()
 
     def offer(
-        self, name: str, record: dict[str, Any], write: Callable[[Path], None] | None = None
+        self, name: str, record: dict[str, Any], write: Callable[[Place], None] | None = None
     ) -> bool:
         """`commit` if that can be done. A job can go on without, so otherwise this only warns."""
         try:
@@ -94,27 +101,26 @@ class Checkpoint:
 
     def _replace_entries(self, entries: dict[str, dict[str, Any]]) -> None:
         attributes = {"format_version": FORMAT_VERSION, "kind": KIND, "entries": entries}
-        draft = self.folder / f"{PREFIX}metadata"
-        draft.write_text(
-            json.dumps({"zarr_format": 3, "node_type": "group", "attributes": attributes})
-        )
-        sync(draft)
-        draft.replace(self.folder / "zarr.json")
+        metadata = json.dumps({"zarr_format": 3, "node_type": "group", "attributes": attributes})
+        try:
+            replace_file(self.folder / "zarr.json", metadata.encode(), f"{PREFIX}metadata")
+        except OSError:
+            # It may have been replaced all the same, and then its arrays must stay.
+            if read_metadata(self.folder).get("attributes") == attributes:
+                self.entries = entries
+            raise
         self.entries = entries
-        sync(self.folder)
 
     def _sweep(self) -> None:
         """Remove what no entry refers to."""
         wanted = {entry.get("folder") for entry in self.entries.values()}
-        for member in self.folder.glob(f"{PREFIX}*"):
-            if member.is_file():
-                with suppress(OSError):
-                    member.unlink()
-            elif member.name not in wanted:
-                shutil.rmtree(member, ignore_errors=True)
+        with suppress(OSError):
+            for member in self.folder.glob(f"{PREFIX}*"):
+                if member.name not in wanted:
+                    remove(member)
         remove_if_empty(self.folder)
 
-    def _strays(self) -> list[Path]:
+    def _strays(self) -> list[Place]:
         ours = {"zarr.json"} if self.entries else set()
         members = members_of(self.folder)
         return [m for m in members if m.name not in ours and not _is_part(m.name)]

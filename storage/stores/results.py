@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,7 @@ from storage.arrays.chunks import (
     write_array,
 )
 from storage.errors import InputError
-from storage.staging import PathLike, check_destination, staged
+from storage.staging import Location, Place, check_destination, staged
 from storage.tables.edges import EDGE_ARRAYS
 
 FORMAT_VERSION = 1
@@ -38,25 +37,25 @@ ARRAYS = {
 
 
 def check_store_destination(
-    path: PathLike, overwrite: bool, inputs: Iterable[PathLike | None] = ()
+    path: Location, overwrite: bool, inputs: Iterable[Location | None] = ()
 ) -> None:
     """Raise InputError unless a store may be written at `path` without harm to `inputs`."""
     check_destination(path, overwrite, _objection, inputs)
 
 
-def staged_store(path: PathLike, overwrite: bool) -> AbstractContextManager[Path]:
+def staged_store(path: Location, overwrite: bool) -> AbstractContextManager[Place]:
     """A folder to fill and then `seal`, which takes the place of `path` on a clean exit."""
     return staged(path, overwrite, _objection)
 
 
-def write_arrays(folder: Path, **arrays: Any) -> None:
+def write_arrays(folder: Place, **arrays: Any) -> None:
     """Write each array that is not None under its name."""
     for name, rows in arrays.items():
         if rows is not None:
             write_array(folder / name, rows, *ARRAYS[name])
 
 
-def seal(folder: Path, kind: str, attributes: Mapping[str, Any]) -> None:
+def seal(folder: Place, kind: str, attributes: Mapping[str, Any]) -> None:
     """Write the root's metadata. It comes last: without it the folder is no store at all."""
     if kind == PATH:
         create_group(folder / STEPS, {})
@@ -70,7 +69,7 @@ def is_store(attributes: Mapping[str, Any]) -> bool:
 
 
 @contextmanager
-def reading_store(path: PathLike) -> Iterator[zarr.Group]:
+def reading_store(path: Location) -> Iterator[zarr.Group]:
     """Yield a store's root, and report attributes that the reader finds amiss as damage."""
     root = open_zarr(path)
     version = root.attrs.get("format_version")
@@ -112,7 +111,7 @@ def strict_json(value: Any) -> Any:
     return value
 
 
-def _objection(path: Path) -> str | None:
+def _objection(path: Place) -> str | None:
     if not is_store(read_metadata(path).get("attributes", {})):
         return "it is not a result store"
     return stray_objection(path, [*ARRAYS, *EDGE_ARRAYS, STEPS])

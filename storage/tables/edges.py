@@ -1,85 +1,92 @@
-"""Edge lists in delimited text and in zarr groups."""
+"""Opening a graph in a file, a store or an object: as a list of edges, or as a sparse matrix."""
 
 import math
-import re
-from collections.abc import Iterator
+import os
+import warnings
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import zarr
-from numpy.typing import NDArray
+from scipy import sparse
 
-from storage.arrays.chunks import StoredArray, member_array, open_zarr, write_array
+from storage.arrays.chunks import StoredArray, is_zarr, member_array, open_zarr, write_array
 from storage.arrays.joined import spool
-from storage.errors import InputError
+from storage.arrays.runs import runs
+from storage.errors import InputError, remedy
 from storage.machine.budget import refusal, spare_bytes
-from storage.staging import PathLike, absolute
-from storage.tables.cells import Kind, column_kind
-from storage.tables.roles import INDEX_NAME, is_id_name, is_unnamed
-from storage.tables.table import Batch, Roles, TableOptions, sections
-from storage.tables.text import read_text
+from storage.machine.capacity import need_memory
+from storage.staging import Location, PathLike, Place, locate, split_member
+from storage.tables import annotated, arrow, libraries, networkx
+from storage.tables.columns import Columns
+from storage.tables.dataframes import from_data_frame, is_data_frame
+from storage.tables.edge_runs import EdgeRun, EdgeTable, named_ends, whole_ends
+from storage.tables.folders import table_parts
+from storage.tables.formats import Format, format_of, is_metis
+from storage.tables.frames import Frame, from_arrays
+from storage.tables.nodes import FROM_ONE, IDS, ROWS, IdIndex, Nodes
+from storage.tables.source import map_npy
+from storage.tables.table import sections
+from storage.tables.variables import decoded
 
 EDGE_ARRAYS = ("edges", "weights")
-# Text is parsed as float64, which holds whole numbers exactly only below this.
-LARGEST_NODE = 2**53
+# What others call the arrays of a group or an archive.
+ENDS_NAMES, WEIGHT_NAMES = ("edges", "edge_index"), ("weights", "weight", "edge_weight")
+# Two ends and a weight.
+EDGE_BYTES = 24
 # Edges in memory at once while a list that stays on disk is checked or copied: 12 MB of them.
 RUN_EDGES = 2**19
-# Headers that say which column is which, whatever their order and whatever else is there.
-SOURCE = re.compile(r"(source|src|from)([ _]?(node)?[ _]?(id)?)", re.IGNORECASE)
-TARGET = re.compile(r"(target|dst|to)([ _]?(node)?[ _]?(id)?)", re.IGNORECASE)
-WEIGHT = re.compile(r"weights?|w", re.IGNORECASE)
-
-EdgeList = tuple[NDArray[np.int64], NDArray[np.float64], int | None]
 
 
-def read_edges(path: PathLike) -> EdgeList:
-    """Return edges (m, 2), weights (m,), and the number of nodes if the source records it.
+@dataclass(frozen=True)
+class EdgeList:
+    """Rows in `edges` (m, 2) with `weights` (m,), or else a sparse matrix and no weights.
 
-    Text has two or three columns: two nodes, counted from 0, and a weight. A zarr group has the
-    array ``edges`` and perhaps ``weights``. Absent weights are 1.
+    The rest says what the source recorded, and how it was read.
     """
-    location = _existing(path)
-    if not location.is_dir():
-        [(ends, held)] = sections(_text_runs(location), math.inf)
-        return ends, held, None
-    stored, weights, n_nodes = open_edge_arrays(path)
-    ends = _whole_ends(stored[:], path, 0)
-    return ends, np.ones(len(ends)) if weights is None else np.asarray(weights, float), n_nodes
+
+    edges: Any
+    weights: Any = None
+    n_nodes: int | None = None
+    columns: tuple[str, ...] | None = None
+    nodes: str = ROWS
+
+    @property
+    def is_weighted(self) -> bool:
+        return len(self.columns or ()) == 3
+
+
+def is_edge_source(value: object) -> bool:
+    """Whether `open_edges` is the way to read it."""
+    others = is_data_frame, networkx.is_networkx, annotated.is_object
+    return isinstance(value, str | os.PathLike) or any(test(value) for test in others)
 
 
 def open_edges(
-    path: PathLike, limit: int, scratch: PathLike | None = None
-) -> tuple[Any, Any, int | None]:
-    """What `read_edges` gives, in bounded memory: a long list comes as lazy arrays.
+    source: Any,
+    nodes: Nodes | None = None,
+    columns: Columns = None,
+    limit: int | None = None,
+    scratch: PathLike | None = None,
+) -> EdgeList:
+    """Anything that docs/reference/formats.md lists, or an array of two or three columns.
 
-    Zarr arrays of int64 and float64 stay where they are, and their values are not checked.
-    Anything else is copied to a new folder in `scratch`, which lasts as long as the arrays.
+    Under a `limit`, a long list comes as lazy arrays. Zarr arrays of int64 and float64 stay where
+    they are, with their values unchecked. Anything else is copied to a new folder in `scratch`.
     """
-    location = _existing(path)
-    if not location.is_dir():
-        edges, weights = spool(sections(_text_runs(location), 24 * RUN_EDGES), scratch)
-        return edges, weights, None
-    ends, weights, n_nodes = open_edge_arrays(path)
-    if len(ends) <= RUN_EDGES:
-        return read_edges(path)
-    chunk = max(a.nbytes * min(a.array.chunks[0] / len(a), 1) for a in (ends, weights) if a)
-    # A run may straddle two chunks, and each is held as stored and as decoded.
-    if chunk > 24 * RUN_EDGES and (shortfall := 4 * chunk - spare_bytes(limit)) > 0:
-        raise refusal(limit, shortfall, f"reading the {chunk / 1e6:,.0f} MB chunks of {path}")
-    if ends.dtype == np.int64 and weights is not None and weights.dtype == np.float64:
-        return ends, weights, n_nodes
-
-    def converted(start: int) -> tuple[NDArray, NDArray]:
-        run = slice(start, start + RUN_EDGES)
-        whole = _whole_ends(ends[run], path, start)
-        return whole, np.ones(len(whole)) if weights is None else weights[run].astype(float)
-
-    copies = spool(map(converted, range(0, len(ends), RUN_EDGES)), scratch)
-    return copies[0], copies[1], n_nodes
+    is_path = isinstance(source, str | os.PathLike)
+    table = EdgeTable(source if is_path else "the edge list", nodes or Nodes(), columns)
+    found = _Reader(table, limit, scratch).read(source)
+    matrix = sparse.issparse(found.edges)
+    if not (found.edges.nnz if matrix else len(found.edges)) and found.n_nodes is None:
+        warnings.warn(f"{table.subject} has no edges, so no points can fuse", stacklevel=1)
+    return found
 
 
-def open_edge_arrays(path: PathLike) -> tuple[StoredArray, StoredArray | None, int | None]:
+def open_edge_arrays(path: Location) -> tuple[StoredArray, StoredArray | None, int | None]:
     """A zarr group's edges, weights and number of nodes, with only shapes and types checked."""
     group = open_zarr(path)
     if not isinstance(group, zarr.Group) or "edges" not in group:
@@ -87,82 +94,202 @@ def open_edge_arrays(path: PathLike) -> tuple[StoredArray, StoredArray | None, i
     ends = member_array(group, "edges")
     if ends.shape[1:] != (2,) or ends.dtype.kind not in "iuf":
         raise InputError(f"{path}: edges must be (m, 2) integers, not {ends.shape} {ends.dtype}")
-    weights = member_array(group, "weights") if "weights" in group else None
+    name = _weight_name(path, {key: array.shape for key, array in group.arrays()}, len(ends))
+    weights = decoded(member_array(group, name).array) if name else None
     if weights is not None and (weights.shape != (len(ends),) or weights.dtype.kind not in "biuf"):
         raise InputError(
             f"{path}: weights must be {len(ends)} numbers, not {weights.shape} {weights.dtype}"
         )
     n_nodes = group.attrs.get("n_nodes")
-    return ends, weights, n_nodes if isinstance(n_nodes, int) else None
+    return decoded(ends.array), weights, n_nodes if isinstance(n_nodes, int) else None
 
 
-def write_edge_arrays(folder: Path, edges: Any, weights: Any) -> None:
+def write_edge_arrays(folder: Place, edges: Any, weights: Any) -> None:
     """Write the two arrays that make the group at `folder` an edge list."""
     write_array(folder / "edges", edges, ("edge", "end"), np.int64)
     write_array(folder / "weights", weights, ("edge",), np.float64)
 
 
-def _existing(path: PathLike) -> Path:
-    if not (location := absolute(path)).exists():
-        raise InputError(f"{path} does not exist")
-    return location
+def check_edge_list(m: int) -> None:
+    advice = "Give the path of an edge list and set a memory limit, which leaves it on disk"
+    need_memory(EDGE_BYTES * m, f"holding {m:,} edges", advice)
 
 
-def _text_runs(path: Path) -> Iterator[tuple[NDArray[np.int64], NDArray[np.float64]]]:
-    yield np.empty((0, 2), np.int64), np.empty(0)
-    for batch in read_text(path, TableOptions(flags=False), _edge_columns, comments_anywhere=True):
-        yield _from_batch(batch, path)
-
-
-def _edge_columns(
-    path: Path, names: list[str] | None, sample: list[list[str]], options: TableOptions
-) -> Roles:
-    """Node, node and perhaps weight: by their names, or else in the order they come."""
-    used = [i for i, cells in enumerate(sample) if any(cells) or (names and names[i])]
-    if names:
-        if is_unnamed(names[0]) or (INDEX_NAME.fullmatch(names[0]) and len(used) == 4):
-            used = used[1:]
-        source, target, weight = (
-            [i for i in used if pattern.fullmatch(names[i])] for pattern in (SOURCE, TARGET, WEIGHT)
+def _weight_name(subject: object, shapes: dict[str, tuple[int, ...]], m: int) -> str | None:
+    name = next((name for name in WEIGHT_NAMES if name in shapes), None)
+    others = [key for key, shape in shapes.items() if shape == (m,) and key != "edge"]
+    if name is None and others:
+        warnings.warn(
+            f"{subject}: every weight is 1; to use its array {others[0]!r}, name that 'weights'",
+            stacklevel=1,
         )
-        ends = source + target if len(source) == len(target) == 1 else []
-        others = [i for i in used if i not in ends + weight]
-        if ends:
-            numeric = [i for i in others if column_kind(sample[i]) is Kind.NUMBER]
-            others = [i for i in numeric if not is_id_name(names[i])]
-        used = ends + weight if ends and weight else ends + others + weight
-    if len(used) not in (2, 3):
-        raise InputError(
-            f"{path}: an edge list has 2 or 3 columns (node, node, weight), not {len(used)}"
+    return name
+
+
+@dataclass(frozen=True)
+class _Reader:
+    table: EdgeTable
+    limit: int | None
+    scratch: PathLike | None
+
+    def read(self, source: Any) -> EdgeList:
+        if isinstance(source, str | os.PathLike):
+            return self._path(locate(source))
+        if networkx.is_networkx(source):
+            return EdgeList(networkx.from_networkx(source, self.table.nodes))
+        if annotated.is_object(source):
+            return self._matrix(annotated.graph_of(source), annotated.GRAPH)
+        if is_data_frame(source):
+            return self._frame(from_data_frame(source))
+        return self._array(np.asarray(source))
+
+    def _path(self, path: Place) -> EdgeList:
+        if not isinstance(path, Path) or is_zarr(path):
+            return self._zarr(path)
+        path, member = split_member(path)
+        kind, parts = table_parts(path) if path.is_dir() else (format_of(path), [path])
+        if member and kind not in (Format.HDF5, Format.NPZ):
+            raise InputError(f"{path / member} does not exist")
+        if kind is Format.TEXT and networkx.has_attributes(path):
+            return self._frame(networkx.open_with_attributes(path))
+        if kind is Format.TEXT and path.is_file() and is_metis(path):
+            kind = Format.METIS
+        match kind:
+            case Format.TEXT:
+                return self._list(self.table.text_runs(parts))
+            case Format.PARQUET:
+                return self._frame(arrow.open_parquet(path, parts))
+            case Format.ARROW:
+                return self._frame(arrow.read_feather(path))
+            case Format.JSON_LINES:
+                return self._frame(arrow.read_json_lines(path))
+            case Format.NPY:
+                return self._array(map_npy(path))
+            case Format.NPZ:
+                return self._npz(path, member)
+            case Format.MATRIX_MARKET:
+                return self._matrix(libraries.read_matrix_market(path))
+            case Format.HDF5:
+                with annotated.open_h5ad(path) as root:
+                    return self._annotated(root, member, path)
+        raise kind.refusal(path, "" if "graph" in kind.value[0] else " as a graph")
+
+    def _npz(self, path: Path, member: str) -> EdgeList:
+        if sparse.issparse(arrays := libraries.read_npz(path)):
+            return self._matrix(arrays)
+        with arrays:
+            found = {name: libraries.npz_member(path, arrays, name) for name in arrays}
+            names = [member] if member else [key for key in ENDS_NAMES if key in found] or [*found]
+            if len(names) != 1:
+                listing = ", ".join(names)
+                raise InputError(
+                    f"{path} holds several arrays: {listing}; give one, as {path}/NAME"
+                )
+            ends = libraries.npz_member(path, arrays, names[0])
+        shapes = {name: array.shape for name, array in found.items()}
+        weight = _weight_name(path, shapes, ends.size // 2)
+        return self._array(ends, found[weight] if weight else None)
+
+    def _zarr(self, path: Place) -> EdgeList:
+        node = open_zarr(path)
+        if inside := annotated.enclosing(node, path):
+            return self._annotated(*inside)
+        if isinstance(node, zarr.Array):
+            check_edge_list(node.size // 2)
+            return self._array(np.asarray(decoded(node)))
+        if annotated.is_sparse(node):
+            return self._matrix(annotated.read_sparse(node, path))
+        ends, weights, n_nodes = open_edge_arrays(path)
+        names = tuple(array.array.basename for array in (ends, weights) if array is not None)
+        if self.limit is None:
+            check_edge_list(len(ends))
+        elif len(ends) > RUN_EDGES:
+            chunk = max(a.nbytes * min(a.array.chunks[0] / len(a), 1) for a in (ends, weights) if a)
+            # A run may straddle two chunks, and each is held as stored and as decoded.
+            shortfall = 4 * chunk - spare_bytes(self.limit)
+            if chunk > EDGE_BYTES * RUN_EDGES and shortfall > 0:
+                work = f"reading the {chunk / 1e6:,.0f} MB chunks of {path}"
+                raise refusal(self.limit, shortfall, work)
+            if ends.dtype == np.int64 and weights is not None and weights.dtype == np.float64:
+                return self._numbered(EdgeList(ends, weights, n_nodes, names))
+
+        def converted(run: slice) -> EdgeRun:
+            whole = whole_ends(ends[run], path, lambda row: f"edge {run.start + row}")
+            return whole, np.ones(len(whole)) if weights is None else weights[run].astype(float)
+
+        kept = self._kept(map(converted, runs(len(ends), RUN_EDGES)))
+        return self._numbered(EdgeList(*kept, n_nodes, names))
+
+    def _annotated(self, root: Any, element: str, path: Any) -> EdgeList:
+        element = element or annotated.GRAPH
+        matrix = annotated.read_element(root, element, path)
+        if "distance" in element:
+            option = remedy("--metric precomputed", 'metric="precomputed"')
+            raise InputError(
+                f"{path}/{element} holds distances, not weights; give {path}/{annotated.GRAPH}, "
+                f"or add {option}"
+            )
+        return self._matrix(matrix if sparse.issparse(matrix) else np.asarray(matrix), element)
+
+    def _matrix(self, matrix: Any, name: str | None = None) -> EdgeList:
+        return EdgeList(sparse.csr_array(matrix), columns=(name,) if name else None)
+
+    def _array(self, array: np.ndarray, weights: np.ndarray | None = None) -> EdgeList:
+        subject, names = self.table.subject, array.dtype.names
+        if names and array.ndim == 1:
+            return self._frame(from_arrays(subject, names, [array[name] for name in names]))
+        if array.ndim != 2:
+            raise InputError(f"{subject} must have shape (m, 2) or (m, 3), not {array.shape}")
+        if array.shape[0] == array.shape[1] > 3 and self.table.asked is None:
+            return self._matrix(array)
+        # PyTorch Geometric keeps the ends in two rows.
+        columns = list(array if array.shape[0] == 2 and array.shape[1] > 3 else array.T)
+        if weights is None:
+            return self._frame(from_arrays(subject, list(map(str, range(len(columns)))), columns))
+        if len(columns) != 2 or weights.shape != columns[0].shape:
+            raise InputError(f"{subject}: weights of shape {weights.shape} do not fit its edges")
+        return self._frame(from_arrays(subject, ["u", "v", "weight"], [*columns, weights]))
+
+    def _frame(self, frame: Frame) -> EdgeList:
+        return self._list(self.table.frame_runs(frame))
+
+    def _list(self, found: Iterator[EdgeRun]) -> EdgeList:
+        listed = EdgeList(*self._kept(found), columns=self.table.columns)
+        return replace(listed, nodes=IDS) if self.table.index else self._numbered(listed)
+
+    def _kept(self, found: Iterable[EdgeRun]) -> tuple[Any, Any]:
+        none = np.empty((0, 2), np.int64), np.empty(0)
+        size = EDGE_BYTES * RUN_EDGES if self.limit else math.inf
+        edges, weights = spool(sections(chain([none], found), size), self.scratch)
+        return edges, weights
+
+    def _numbered(self, listed: EdgeList) -> EdgeList:
+        """With its numbers turned into rows, if they are ids or count from 1."""
+        nodes, subject, parts = (
+            self.table.nodes,
+            self.table.subject,
+            runs(len(listed.edges), RUN_EDGES),
         )
-    return Roles(names, used)
+        if listed.n_nodes is not None and nodes.reading is None:
+            return listed
+        reading = nodes.settle(subject, (listed.edges[run] for run in parts))
+        if reading == ROWS or not len(listed.edges):
+            return listed
+        if reading == IDS:
+            reading = nodes.index_for(subject, list(map(str, listed.edges[:64].ravel())))
 
+        def renumbered(run: slice) -> EdgeRun:
+            def place(row: int) -> str:
+                return f"edge {run.start + row}"
 
-def _from_batch(table: Batch, path: Path) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
-    count, width = table.values.shape
-    ends = table.values[:, :2]
-    weights = table.values[:, 2].copy() if width == 3 else np.ones(count)
-    if (row := _first_bad_edge(ends)) is not None:
-        raise InputError(
-            f"{path}, line {table.lines[row]}: nodes are whole numbers from 0, "
-            f"not {ends[row, 0]:g} and {ends[row, 1]:g}"
-        )
-    if (weights < 0).any():
-        row = int(np.argmax(weights < 0))
-        raise InputError(f"{path}, line {table.lines[row]}: negative weight {weights[row]:g}")
-    return ends.astype(np.int64), weights
+            ends = listed.edges[run]
+            if isinstance(reading, IdIndex):
+                return named_ends(reading, list(ends.T), subject, place), listed.weights[run]
+            if not ends.all():
+                at = place(int(ends.argmin()) // 2)
+                raise InputError(f"{subject}, {at}: there is no node 0 if they count from 1")
+            return ends - 1, listed.weights[run]
 
-
-def _whole_ends(ends: NDArray, path: PathLike, first: int) -> NDArray[np.int64]:
-    if (row := _first_bad_edge(ends)) is not None:
-        raise InputError(
-            f"{path}, edge {first + row}: nodes are whole numbers from 0, not {ends[row]}"
-        )
-    return ends.astype(np.int64, copy=False)
-
-
-def _first_bad_edge(ends: NDArray) -> int | None:
-    good = (ends >= 0) & (ends < LARGEST_NODE)
-    if ends.dtype.kind == "f":
-        good &= ends == np.floor(ends)
-    return None if good.all() else int(np.argmin(good.all(axis=1)))
+        edges, weights = self._kept(map(renumbered, parts))
+        kind = FROM_ONE if reading == FROM_ONE else IDS
+        return replace(listed, edges=edges, weights=weights, nodes=kind)

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from storage.errors import InputError
-from storage.tables.cells import Kind, Notation, column_kind, kind_of
+from storage.tables.cells import WORDED, Kind, Notation, column_kind, kind_of
 from storage.tables.lines import Record, split
 from storage.tables.roles import counts_rows, is_id_name
 from storage.tables.separator import usual_width
@@ -74,11 +74,49 @@ class _Top:
             at = next(k for k, row in enumerate(self.rows) if len(row) == self.width)
             return Heading(self.rows[at], at + 1, self.width)
         if named := self._worded_header():
+            if options.settable:
+                self._doubt_first_row(named[0] + 1, options, named[1])
             return Heading(named[1], named[0] + 1, self.width)
         at = self._past_titles()
         if len(self.rows[at]) == self.width and self._is_numbered_header(at, options):
             return Heading(self.rows[at], at + 1, self.width)
         return Heading(None, at, self.width)
+
+    def _doubt_first_row(self, at: int, options: TableOptions, names: list[str] | None) -> None:
+        """Warn if a row of numbers is so unlike the rest that it may be names, or more of them."""
+        row, below = self.rows[at], [row for row in self.body if row is not self.rows[at]]
+        if len(row) != self.width or len(below) < SERIES_ROWS:
+            return
+        if names and len(self.rows[at - 1]) < self.width and self.delimiter == ",":
+            self._doubt_row_names(options)
+        first = [row[i] for i in self.numeric if _is_number(row[i])]
+        columns = [[other[i] for other in below] for i in self.numeric if _is_number(row[i])]
+        if len(first) < 2 or not all(map(str.isdecimal, first)) or len(set(first)) == 1:
+            return
+        values = _values([cell for column in columns for cell in column]) or [0.0]
+        unlike = not any(cell.lstrip("-").isdecimal() for column in columns for cell in column)
+        beyond = min(map(int, first)) > 2 * max(values) - min(values)
+        if beyond or (unlike and (names or len(set(first)) == len(first) > 2)):
+            number, text = self.records[at]
+            offer = options.offer(
+                "if it holds names", f"--header-line {number}", f"header={number - 1}"
+            )
+            warnings.warn(
+                f"{self.path}: line {number}, {text.strip()[:40]!r}, is read as a row{offer}",
+                stacklevel=1,
+            )
+
+    def _doubt_row_names(self, options: TableOptions) -> None:
+        """A decimal comma in the last column also gives each row one field more than the header."""
+        if options.decimal is None and all(
+            row[-1].isdecimal() and row[-2].lstrip("-").isdecimal() for row in self.body
+        ):
+            offer = options.offer("if they are two", "--decimal .", "index_col=0")
+            warnings.warn(
+                f"{self.path}: its rows have one field more than its header, and the last two, "
+                f"read as two numbers, may be one with a decimal comma{offer}",
+                stacklevel=1,
+            )
 
     def fitted(self, names: list[str]) -> list[str] | None:
         """The names, one to a column, whether or not they or the rows end in separators."""
@@ -102,7 +140,7 @@ class _Top:
             names = self.fitted(row)
             if not names and k == self.first - 1 and self._is_adjacent(k):
                 names = self.beside_row_names(row, self.records[k][1].startswith('"'))
-            if not names or any(_is_number(names[i]) for i in self.numeric):
+            if not names or any(self._is_value(names[i], i) for i in self.numeric):
                 continue
             above = [names[i] for i in self.numeric if i or names[i] or self.width == 1]
             if any(map(_is_name, above)):
@@ -114,6 +152,12 @@ class _Top:
         while len(full) > 1 and not all(map(self._is_adjacent, range(full[0][0], full[-1][0]))):
             full.pop(0)
         return full[0] if full else partial[-1] if partial else None
+
+    def _is_value(self, cell: str, column: int) -> bool:
+        """A word such as inf or true can be a name, unless the column has the like of it."""
+        if cell.lower() not in WORDED:
+            return _is_number(cell)
+        return sum(row[column].lower() in WORDED for row in self.body) > 1
 
     def _is_adjacent(self, k: int) -> bool:
         return self.records[k + 1][0] == self.records[k][0] + 1
@@ -147,14 +191,22 @@ class _Top:
             return False
         counts = row == [str(i) for i in range(self.width)]
         columns = [[other[i] for other in below] for i in places]
-        header = _is_series([row[i] for i in places], columns, counts)
+        # No name is above a saved index, while every row has one.
+        cornered = not row[0] and all(other[0] for other in below) and len(set(row)) == len(row)
+        cornered &= 0 not in self.numeric or all(other[0].isdecimal() for other in below)
+        header = cornered or _is_series([row[i] for i in places], columns, counts)
         number, text = self.records[at]
         line = f"{self.path}: line {number}, {text.strip()[:40]!r}, is read as"
         if header:
-            warnings.warn(f"{line} a header; if it is a row, give --header-line 0", stacklevel=1)
-        elif counts and options.flags:
-            remedy = f"if it is a header, give --header-line {number}"
-            warnings.warn(f"{line} a row; {remedy}", stacklevel=1)
+            offer = options.offer("if it is a row", "--header-line 0", "header=None")
+            warnings.warn(f"{line} a header{offer}", stacklevel=1)
+        elif counts and options.settable:
+            offer = options.offer(
+                "if it is a header", f"--header-line {number}", f"header={number - 1}"
+            )
+            warnings.warn(f"{line} a row{offer}", stacklevel=1)
+        elif options.settable:
+            self._doubt_first_row(at, options, None)
         return header
 
 

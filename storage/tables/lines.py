@@ -7,11 +7,13 @@ import io
 import re
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import TextIO
 
-from storage.errors import InputError
+from storage.errors import InputError, remedy
+from storage.machine.settings import SharedSetting
+from storage.tables.formats import Format, recognise
 
 # The line on which it starts, from 1, and its text.
 Record = tuple[int, str]
@@ -24,19 +26,13 @@ MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-FOREIGN = {
-    b"PK\x03\x04": "an Excel workbook, a .npz file or another zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"\x89HDF": "an HDF5 or NetCDF file",
-    b"%%MatrixMarket": "a Matrix Market file",
-}
 SNIFFED_BYTES = 4096
 CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19]")
 # Bytes that are not UTF-8 are decoded to these, and are given their meaning only where they show.
 UNDECODED = re.compile("[\udc80-\udcff]")
 WINDOWS_1252 = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(0x80, 0x100)}
-# A quoted field that runs over more lines than this was never closed.
-LONGEST_RECORD = 1000
+# A quoted field with more characters than this was never closed.
+LONGEST_RECORD = 2**26
 # With Ctrl-Z, by which old Windows programs end a file, and the mark left by joining two files.
 BLANKS = " \t\n\x1a\u00a0\ufeff"
 
@@ -63,9 +59,8 @@ def check_encoding(encoding: str) -> None:
 
 
 def _encoding(path: Path, head: bytes, given: str | None) -> str:
-    for start, name in FOREIGN.items():
-        if head.startswith(start):
-            raise InputError(f"{path} is {name}; save the table as CSV or Parquet")
+    if not path.is_file() and (kind := recognise(head)) is not Format.TEXT:
+        raise kind.refusal(path, " from a pipe")
     if marked := next((name for mark, name in MARKS.items() if head.startswith(mark)), given):
         return marked
     even, odd = head[::2].count(0), head[1::2].count(0)
@@ -73,7 +68,7 @@ def _encoding(path: Path, head: bytes, given: str | None) -> str:
     if max(even, odd) > max(len(head) / 5, 10 * min(even, odd)):
         return "utf-16-le" if odd > even else "utf-16-be"
     if len(CONTROL.findall(head)) > max(len(head) / 20, 1):
-        raise InputError(f"{path} is not delimited text, Parquet, a .npy file or a zarr store")
+        raise InputError(f"{path} is not delimited text, Parquet, or another format that is read")
     return "utf-8"
 
 
@@ -83,10 +78,23 @@ def legible(cells: list[str], path: Path) -> list[str]:
         return cells
     warnings.warn(
         f"{path} is not UTF-8, so its names and ids are read as Windows-1252; "
-        "if they look wrong, name the code page, as in --encoding cp1251",
+        "if they look wrong, name the code page, as in "
+        + remedy("--encoding cp1251", "pandas.read_csv(..., encoding='cp1251')"),
         stacklevel=1,
     )
     return [cell.translate(WINDOWS_1252) for cell in cells]
+
+
+@contextmanager
+def _field_size() -> Iterator[None]:
+    usual = csv.field_size_limit(2 * LONGEST_RECORD)
+    try:
+        yield
+    finally:
+        csv.field_size_limit(usual)
+
+
+_long_fields = SharedSetting(_field_size)
 
 
 def split(text: str, delimiter: str | None) -> list[str]:
@@ -96,7 +104,8 @@ def split(text: str, delimiter: str | None) -> list[str]:
         return [f[1:-1].replace('""', '"') if f[0] == f[-1] == '"' else f for f in fields]
     if '"' not in text:
         return [field.strip(" \n") for field in text.split(delimiter)]
-    fields = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
+    with _long_fields if len(text) > 2**10 else nullcontext():
+        fields = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
     return [field.strip(" \n") for field in fields]
 
 
@@ -110,9 +119,13 @@ def records(lines: Iterator[Record], delimiter: str | None, path: Path) -> Itera
     for number, text in lines:
         if '"' in text and delimiter:
             while unclosed.fullmatch(text):
-                if (following := next(lines, None)) is None or text.count("\n") > LONGEST_RECORD:
-                    raise InputError(f"{path}, line {number}: a quote is never closed")
-                text += following[1]
+                parts, length = [text], len(text)
+                while len(parts) == 1 or '"' not in parts[-1].replace('""', ""):
+                    if (following := next(lines, None)) is None or length > LONGEST_RECORD:
+                        raise InputError(f"{path}, line {number}: a quote is never closed")
+                    parts.append(following[1])
+                    length += len(following[1])
+                text = "".join(parts)
             if delimiter in text and not text.strip(blanks + '"'):
                 continue
         if text.strip(blanks):

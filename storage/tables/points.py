@@ -1,10 +1,9 @@
-"""Points from memory or disk, behind one lazy source of rows."""
+"""Opening points in memory, in a file or in a store, by the reader that each needs."""
 
 import math
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -12,187 +11,66 @@ from typing import Any
 import numpy as np
 import zarr
 from numpy.typing import NDArray
+from scipy import sparse
 
 from storage.arrays.chunks import (
     WRITE_ID,
     StoredArray,
+    is_zarr,
     open_zarr,
+    place_of,
     read_metadata,
     stray_objection,
     write_array,
 )
-from storage.arrays.joined import spool
+from storage.arrays.joined import JoinedRows, spool
+from storage.arrays.lazy import LazyRows
+from storage.arrays.scratch import Scratch, new_scratch
+from storage.arrays.views import SparseRows
 from storage.errors import InputError
 from storage.machine.budget import parse_limit, refusal, spare_bytes
-from storage.staging import PathLike, absolute, staged
-from storage.tables.columns import Columns, describe_column, requested, select_columns
-from storage.tables.frames import (
-    REAL_KINDS,
-    Frame,
-    as_text,
-    from_arrays,
-    from_data_frame,
-    read_frame,
-)
-from storage.tables.ids import Ids
-from storage.tables.parquet import MAGIC, open_parquet, parquet_parts
+from storage.staging import PathLike, Place, locate, split_member, staged
+from storage.tables import annotated, arrow, libraries
+from storage.tables.columns import Columns, requested, select_columns
+from storage.tables.dataframes import from_data_frame, is_data_frame, offers
+from storage.tables.folders import read_text_parts, table_parts
+from storage.tables.formats import Format, format_of
+from storage.tables.frames import REAL_KINDS, Frame, as_text, from_arrays, read_frame
+from storage.tables.ids import Ids, IndexIds
+from storage.tables.source import NpyFile, Points, map_npy
 from storage.tables.table import Batch, Roles, TableOptions, sections
-from storage.tables.text import read_text
 from storage.tables.variables import coordinate, decoded, dimensions, enclosing_group, find_points
 
 REFUSED_KINDS = {"c": "complex numbers", "U": "text", "S": "text", "T": "text", "M": "dates"}
 # Under a memory limit, a table is parsed into this many bytes of numbers at a time.
 SECTION_BYTES = 2**23
-# Values of a coordinate that are turned into ids at once.
-ID_ROWS = 65_536
-# Any plan allows this much for decoding chunks.
-SMALL_CHUNK_BYTES = 2**25
-
-
-@dataclass(frozen=True, eq=False)
-class Points:
-    """Rows of coordinates, read on demand. Make one with `open_points`.
-
-    Attributes
-    ----------
-    shape : (int, int)
-    columns : tuple of str, or None
-        The names of the columns in use, where the source has names.
-    path : Path or None
-        The file or store the rows come from.
-    left_out : mapping
-        Why each column of a table that is not in use was left out, unless columns were chosen.
-    id_columns : tuple of str
-        The columns that name the rows.
-    ids : Ids or None
-        Their text, if there are any and they were asked for. A pickle leaves it behind.
-    on_disk : bool
-        Whether a pickle holds only the path, so that another process reads its own rows.
-        Otherwise the pickle carries the data.
-    """
-
-    _rows: Any = field(repr=False)
-    _used: tuple[int, ...] = field(repr=False)
-    _names: tuple[str, ...] | None = field(repr=False)
-    path: Path | None
-    left_out: Mapping[str, str] = field(default_factory=dict)
-    id_columns: tuple[str, ...] = ()
-    ids: Ids | None = field(default=None, repr=False)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"ids": None}
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return int(self._rows.shape[0]), len(self._used)
-
-    @property
-    def columns(self) -> tuple[str, ...] | None:
-        return tuple(self._names[i] for i in self._used) if self._names else None
-
-    @property
-    def chunk_shape(self) -> tuple[int, int]:
-        """The least tile that is read without waste. Where there are no chunks, that is a row."""
-        rows = self._rows.array if isinstance(self._rows, StoredArray) else self._rows
-        chunk = getattr(rows, "chunksize", None) or getattr(rows, "chunks", None) or (1,)
-        width = chunk[-1] if len(chunk) == 2 and self._whole else self.shape[1]
-        return max(int(np.max(chunk[0])), 1), int(np.max(width))
-
-    @cached_property
-    def _whole(self) -> bool:
-        """Whether every column is in use, in order."""
-        return self._used == tuple(range(math.prod(self._rows.shape[1:])))
-
-    @property
-    def source(self) -> Any:
-        """The array that the rows are read from, unchecked and with all its columns."""
-        return self._rows
-
-    @property
-    def on_disk(self) -> bool:
-        return self.path is not None and isinstance(self._rows, StoredArray | _NpyFile)
-
-    def read(self, start: int, stop: int) -> NDArray[np.float64]:
-        """Return rows `start` to `stop` as a new C-contiguous array of finite float64."""
-        return self.tile(slice(start, stop), slice(None))
-
-    def tile(self, rows: slice, columns: slice) -> NDArray[np.float64]:
-        """As `read`, for a range of the columns too."""
-        start, stop, _ = rows.indices(self.shape[0])
-        used, direct = self._used[columns], self._whole and len(self._rows.shape) == 2
-        block = self._rows[start:stop, columns] if direct else self._rows[start:stop]
-        block = np.asanyarray(block.compute() if hasattr(block, "compute") else block)
-        if block.ndim == 1:
-            block = block[:, None]
-        if not direct and used != tuple(range(block.shape[1])):
-            block = block[:, list(used)]
-        # Always a copy, so that no caller can write to the user's array.
-        values = np.array(block, dtype=np.float64, order="C")
-        masked = np.ma.getmask(block)
-        if masked.any() or not np.isfinite(values).all():
-            row, column = np.argwhere(masked | ~np.isfinite(values))[0]
-            value = values[row, column]
-            fault = (
-                "NaN" if np.isnan(value) else "infinity" if np.isinf(value) else "a masked value"
-            )
-            raise InputError(
-                f"{self.path or 'points'}: {fault} at row {start + row}, "
-                f"{describe_column(used[column], self._names)}"
-            )
-        return values
-
-    def reading_bytes(self, count: int) -> int:
-        """About the most memory that reading so many rows takes: chunks come whole, all columns."""
-        rows, touched = self._rows, min(count + 2 * (self.chunk_shape[0] - 1), self.shape[0])
-        row_bytes = math.prod(rows.shape[1:]) * rows.dtype.itemsize
-        # Chunks as stored and as decoded, the rows as they come, and their copy in float64.
-        return (2 * touched + count) * row_bytes + 9 * count * self.shape[1]
-
-    @property
-    def chunk_bytes(self) -> int:
-        """What reading a run takes besides the run itself, since chunks come whole."""
-        return self.reading_bytes(1) if self.chunk_shape[0] > 1 else 0
-
-    def check_readable(self, limit: int | None) -> None:
-        """Refuse chunks that cannot be decoded within a memory limit."""
-        large = limit and self.chunk_bytes > SMALL_CHUNK_BYTES
-        if limit and large and (shortfall := self.chunk_bytes - spare_bytes(limit)) > 0:
-            work = (
-                f"reading {self.path or 'the points'} in its chunks of {self.chunk_shape[0]:,} rows"
-            )
-            raise refusal(limit, shortfall, work)
-
-    def read_all(self) -> NDArray[np.float64]:
-        return self.read(0, self.shape[0])
-
-    def __getitem__(self, rows: slice) -> NDArray[np.float64]:
-        return self.read(rows.start, rows.stop)[:: rows.step]
-
-
-@dataclass(frozen=True)
-class _NpyFile:
-    """Mapped anew for each read: a pickled map carries its data, and a kept one stays resident."""
-
-    path: Path
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    column: str | None = None
-
-    def __len__(self) -> int:
-        return self.shape[0]
-
-    def __getitem__(self, rows: slice) -> NDArray:
-        mapped = _map_npy(self.path)[rows]
-        return np.asarray(mapped[self.column] if self.column else mapped)
+# The readers of tables that have one.
+FRAMES = {
+    Format.ARROW: arrow.read_feather,
+    Format.JSON_LINES: arrow.read_json_lines,
+    Format.ARFF: libraries.read_arff,
+    Format.WORD2VEC: libraries.open_word2vec,
+}
+# Files that their libraries read whole, and about the memory for each of their bytes.
+READ_WHOLE = {
+    Format.ARROW: 2,
+    Format.JSON_LINES: 3,
+    Format.ARFF: 20,
+    Format.LIBSVM: 4,
+    Format.NPZ: 3,
+}
 
 
 @dataclass(frozen=True)
 class _Request:
-    """What to read, and whether and where to keep it out of memory."""
+    """What to read, and under what limit and where to keep it out of memory."""
 
     options: TableOptions
-    bounded: bool
+    limit: int | None
     scratch: PathLike | None
+
+    def spill(self) -> Scratch:
+        return new_scratch(self.scratch) if self.limit else Scratch()
 
 
 def open_points(
@@ -205,6 +83,7 @@ def open_points(
     decimal: str | None = None,
     header_line: int | None = None,
     reserved: Mapping[str, str] | None = None,
+    missing: bool | None = None,
     memory_limit: int | str | None = None,
     scratch: PathLike | None = None,
 ) -> Points:
@@ -213,8 +92,7 @@ def open_points(
     Parameters
     ----------
     source : array, list, data frame, path or Points
-        A NumPy, zarr or dask array, or the path of a zarr store, a .npy file, Parquet or
-        delimited text. One-dimensional data is one column.
+        Anything that docs/reference/formats.md lists. One-dimensional data is one column.
     columns : sequence of str or int, optional
         The columns to use, by name or by index from 0. By default all those of an array, and
         those of a table that are not text, dates, ids, a saved index or empty.
@@ -230,6 +108,8 @@ def open_points(
         The line of text, from 1, that names the columns, or 0 if none does.
     reserved : mapping, optional
         Columns that are no features by default, each with the purpose that it is kept for.
+    missing : bool, optional
+        Whether missing values are read as NaN. If False, their refusal offers that.
     memory_limit : int or str, optional
         With any limit, a long table is parsed a section at a time into temporary zarr.
     scratch : path, optional
@@ -241,26 +121,18 @@ def open_points(
     array([[4., 6.]])
     """
     if isinstance(source, Points):
+        if missing is not None and source.missing != missing:
+            source = replace(source, missing=missing)
         if columns is None:
             return source
         chosen = select_columns(columns, source.columns, source.shape[1])
         return replace(source, _used=tuple(source._used[i] for i in chosen))
     options = TableOptions(
-        columns, id_columns, keep_ids, encoding, decimal, header_line, reserved or {}
+        columns, id_columns, keep_ids, encoding, decimal, header_line, reserved or {}, missing
     )
-    request = _Request(options, parse_limit(memory_limit) is not None, scratch)
-    if isinstance(source, str | os.PathLike):
-        return _from_path(source, request)
-    if isinstance(source, zarr.Array | zarr.Group):
-        return _from_zarr(source, request)
-    if hasattr(source, "columns"):
-        return _from_table(read_frame(from_data_frame(source), options), None, request)
-    if hasattr(source, "toarray"):
-        raise InputError("points cannot be a sparse matrix; convert it with .toarray()")
-    if hasattr(source, "compute_chunk_sizes") and np.isnan(source.shape).any():
-        source = source.copy().compute_chunk_sizes()
-    lazy = isinstance(source, StoredArray) or hasattr(source, "chunks")
-    return _checked(source if lazy else _in_memory(source), request)
+    return replace(
+        _open(source, _Request(options, parse_limit(memory_limit), scratch)), missing=missing
+    )
 
 
 def write_points(path: PathLike, points: Any, overwrite: bool = False) -> None:
@@ -279,12 +151,44 @@ def points_objection(path: Path) -> str | None:
     return stray_objection(path, ["c"])
 
 
+def _open(source: Any, request: _Request) -> Points:
+    if isinstance(source, str | os.PathLike):
+        return _from_path(locate(source), request)
+    if isinstance(source, zarr.Array | zarr.Group):
+        return _from_zarr(source, request)
+    if annotated.is_object(source):
+        matrix, element, names = annotated.from_object(source)
+        points = _checked(_rows(matrix), request, tuple(names) if names else None)
+        return replace(_with_ids(points, "index", source.obs_names, request), array=element)
+    if is_data_frame(source):
+        points = _from_frame(from_data_frame(source), None, request)
+        is_pandas = offers(source, "iloc") and not offers(source, "compute")
+        labelled = request.options.keep_ids and is_pandas
+        return _with_ids(points, "index", source.index, request) if labelled else points
+    return _checked(_rows(source), request)
+
+
+def _rows(source: Any) -> Any:
+    if sparse.issparse(source) or offers(source, "to_scipy_sparse"):
+        matrix = source if sparse.issparse(source) else source.to_scipy_sparse()
+        return SparseRows(matrix.reshape(-1, 1) if matrix.ndim == 1 else matrix)
+    if offers(source, "compute_chunk_sizes"):
+        if sparse.issparse(source._meta):
+            return _rows(source.compute())
+        if np.isnan(source.shape).any():
+            return source.copy().compute_chunk_sizes()
+    lazy = isinstance(source, LazyRows) or (hasattr(source, "chunks") and not is_data_frame(source))
+    return source if lazy else _in_memory(source)
+
+
 def _checked(
-    rows: Any, request: _Request, names: tuple[str, ...] | None = None, path: Path | None = None
+    rows: Any, request: _Request, names: tuple[str, ...] | None = None, path: Place | None = None
 ) -> Points:
     subject, shape = path or "points", tuple(rows.shape)
     if len(shape) not in (1, 2):
-        raise InputError(f"{subject} must be 2-D with one row for each point, not of shape {shape}")
+        raise InputError(
+            f"{subject} must be 2-D with one row for each point, not of shape {shape}; reshape it"
+        )
     if 0 in shape:
         raise InputError(f"{subject} is empty: its shape is {shape}")
     if rows.dtype.kind not in REAL_KINDS:
@@ -300,7 +204,7 @@ def _checked(
                 block = np.asarray(rows[start : start + size]).reshape(-1, width)
                 yield [_tidied(block[:, i]) for i in columns]
 
-        return _from_table(read_frame(Frame(subject, titles, read), request.options), path, request)
+        return _from_frame(Frame(subject, titles, read), path, request)
     used = select_columns(request.options.columns, names, width)
     kept = request.options.reserved_among(names, width) if request.options.columns is None else {}
     if not (used := [i for i in used if i not in kept]):
@@ -338,11 +242,15 @@ def _from_objects(array: NDArray, subject: str) -> NDArray[np.float64]:
     return values
 
 
-def _from_table(batches: Iterator[Batch], path: Path | None, request: _Request) -> Points:
+def _from_frame(frame: Frame, path: Place | None, request: _Request) -> Points:
+    return _from_table(read_frame(frame, request.options, request.spill), path, request)
+
+
+def _from_table(batches: Iterator[Batch], path: Place | None, request: _Request) -> Points:
     if (first := next(batches, None)) is None:
         raise InputError(f"{path or 'points'} is empty: it has no rows of numbers")
-    roles = first.roles
-    ids = Ids(roles.id_names, request.bounded, request.scratch) if first.ids else None
+    roles, bounded = first.roles, request.limit is not None
+    ids = Ids(roles.id_names, bounded, request.scratch) if first.ids else None
 
     def features() -> Iterator[tuple[NDArray]]:
         for batch in chain([first], batches):
@@ -350,74 +258,117 @@ def _from_table(batches: Iterator[Batch], path: Path | None, request: _Request) 
                 ids.append(batch.ids)
             yield (batch.values,)
 
-    size = SECTION_BYTES if request.bounded else math.inf
-    [values] = spool(sections(features(), size), request.scratch)
+    runs = features()
+    if bounded or first.values.nbytes < SECTION_BYTES / 2:
+        [values] = spool(sections(runs, SECTION_BYTES if bounded else math.inf), request.scratch)
+    else:  # Joining them would take as long as reading them.
+        values = JoinedRows([run for (run,) in runs], Scratch())
     used = tuple(range(len(roles.used)))
     names = tuple(roles.names[i] for i in roles.used) if roles.names else None
     return Points(values, used, names, path, roles.reasons, roles.id_names, ids)
 
 
-def _from_path(source: PathLike, request: _Request) -> Points:
-    path, start = absolute(source), b""
-    try:
-        if path.is_dir():
-            if not parquet_parts(path):
-                return _from_zarr(open_zarr(source), request)
-            start = MAGIC
-        elif path.is_file() or not path.exists():  # A pipe can be read only once.
-            with open(path, "rb") as file:
-                start = file.read(6)
-    except FileNotFoundError as error:
-        raise InputError(f"{source} does not exist") from error
-    except OSError as error:
-        raise InputError(f"cannot read {source}: {error.strerror}") from error
-    # A header may start with PAR1 too, but no control character follows.
-    if start.startswith(MAGIC) and not start[4:5].strip(bytes(range(14, 32))):
-        return _from_table(read_frame(open_parquet(path), request.options), path, request)
-    if start != np.lib.format.MAGIC_PREFIX:
-        return _from_table(read_text(path, request.options), path, request)
-    mapped = _map_npy(path)
+def _from_path(path: Place, request: _Request) -> Points:
+    if not isinstance(path, Path) or is_zarr(path):
+        return _from_zarr(open_zarr(path), request)
+    path, member = split_member(path)
+    kind, parts = table_parts(path) if path.is_dir() else (format_of(path), [path])
+    if member and kind not in (Format.HDF5, Format.NPZ):
+        raise InputError(f"{path / member} does not exist")
+    if request.limit and kind in READ_WHOLE:
+        shortfall = READ_WHOLE[kind] * path.stat().st_size - spare_bytes(request.limit)
+        if shortfall > 0:
+            raise refusal(request.limit, shortfall, f"reading {path}, which is read whole")
+    if kind is Format.TEXT:
+        return _from_table(read_text_parts(parts, request.options), path, request)
+    if kind is Format.PARQUET:
+        return _from_frame(arrow.open_parquet(path, parts), path, request)
+    if kind in FRAMES:
+        return _from_frame(FRAMES[kind](path), path, request)
+    if kind is Format.NPY:
+        return _from_npy(path, request)
+    if kind is Format.NPZ:
+        return _from_npz(path, member, request)
+    if kind is Format.LIBSVM:
+        points = _checked(SparseRows(libraries.read_libsvm(path)), request, path=path)
+        return replace(points, left_out={"label": "LIBSVM's target"})
+    if kind is Format.HDF5:
+        with annotated.open_h5ad(path) as root:
+            return _from_annotated(root, member, path, request)
+    raise kind.refusal(path, " as points" if kind is Format.MATRIX_MARKET else "")
+
+
+def _from_npy(path: Path, request: _Request) -> Points:
+    mapped = map_npy(path)
     if (fields := mapped.dtype.names) and mapped.ndim == 1:
-        arrays = [_NpyFile(path, mapped.shape, mapped.dtype, name) for name in fields]
-        frame = from_arrays(path, fields, arrays)
-        return _from_table(read_frame(frame, request.options), path, request)
-    return _checked(_NpyFile(path, mapped.shape, mapped.dtype), request, path=path)
+        arrays = [NpyFile(path, mapped.shape, mapped.dtype, name) for name in fields]
+        return _from_frame(from_arrays(path, fields, arrays), path, request)
+    return _checked(NpyFile(path, mapped.shape, mapped.dtype), request, path=path)
 
 
-def _map_npy(path: Path) -> NDArray:
-    try:
-        return np.load(path, mmap_mode="r", allow_pickle=False)
-    except (OSError, ValueError, EOFError) as error:
-        raise InputError(f"cannot read {path} as a .npy array of numbers: {error}") from error
+def _from_npz(path: Path, member: str, request: _Request) -> Points:
+    if sparse.issparse(arrays := libraries.read_npz(path)):
+        return _checked(SparseRows(arrays), request, path=path)
+    with arrays:
+        names = [member] if member else list(arrays)
+        found = {name: libraries.npz_member(path, arrays, name) for name in names}
+    matrices = [name for name in names if found[name].ndim > 1] or names
+    if len(matrices) != 1:
+        listing = ", ".join(f"{name} {found[name].shape}" for name in names)
+        raise InputError(f"{path} holds several arrays: {listing}; give one, as {path}/NAME")
+    points = _checked(found.pop(matrices[0]), request, path=path)
+    return replace(points, array=matrices[0], left_out=dict.fromkeys(found, "another array"))
+
+
+def _from_annotated(root: Any, element: str, path: Any, request: _Request) -> Points:
+    element = element or annotated.choose_element(root, path)
+    rows = _rows(annotated.read_element(root, element, path))
+    cells, names = annotated.axis_names(root, element)
+    place = rows.folder if isinstance(rows, StoredArray) else path
+    points = _checked(rows, request, tuple(names) if names else None, place)
+    if isinstance(rows, StoredArray):
+        rows.check_present(0, len(rows))
+    named = cells is not None and len(cells) == len(rows)
+    return replace(_with_ids(points, "index", cells, request) if named else points, array=element)
 
 
 def _from_zarr(node: zarr.Array | zarr.Group, request: _Request) -> Points:
-    found = find_points(node) if isinstance(node, zarr.Group) else node
-    if isinstance(found, Frame):
-        folder = Path(str(found.subject))
-        path = absolute(folder) if folder.is_dir() else None
-        return _from_table(read_frame(found, request.options), path, request)
-    rows = decoded(found)
-    path = rows.folder and absolute(rows.folder)
-    if path and path != rows.folder:
+    place = place_of(node)
+    if place is not None and locate(place) != place:
         # A worker may have another working directory, so a relative path will not do.
-        return _from_path(path, request)
-    group = enclosing_group(path) if path else node if isinstance(node, zarr.Group) else None
-    stored = found.attrs.get("columns")
-    if (features := coordinate(group, found, 1)) is not None:
+        return _from_path(locate(place), request)
+    if found := annotated.enclosing(node, place):
+        return _from_annotated(*found, request)
+    if isinstance(node, zarr.Array):
+        return _from_array(node, enclosing_group(place) if place else None, request)
+    if annotated.is_sparse(node):
+        return _checked(SparseRows(annotated.read_sparse(node, place)), request, path=place)
+    chosen, left_out = find_points(node)
+    if isinstance(chosen, Frame):
+        points = _from_frame(chosen, place, request)
+    else:
+        own = place_of(chosen)
+        points = _from_array(chosen, enclosing_group(own) if own else node, request)
+        points = replace(points, array=chosen.path.removeprefix(node.path).lstrip("/"))
+    return replace(points, left_out={**points.left_out, **left_out})
+
+
+def _from_array(array: zarr.Array, group: zarr.Group | None, request: _Request) -> Points:
+    rows, stored = decoded(array), array.attrs.get("columns")
+    if (features := coordinate(group, array, 1)) is not None:
         stored = list(as_text(features[:]))
     named = isinstance(stored, list) and rows.shape[1:] == (len(stored),)
     names = tuple(map(str, stored)) if named and isinstance(stored, list) else None
-    index, options = coordinate(group, found, 0), request.options
-    if index is not None and requested(options.id_columns) == [dimensions(found)[0]]:
+    index, options = coordinate(group, array, 0), request.options
+    if index is not None and requested(options.id_columns) == [dimensions(array)[0]]:
         request = replace(request, options=replace(options, id_columns=None))
-    points = _checked(rows, request, names, path)
+    points = _checked(rows, request, names, rows.folder)
     rows.check_present(0, len(rows))
-    if index is None or points.id_columns:
+    return points if index is None else _with_ids(points, dimensions(array)[0], index, request)
+
+
+def _with_ids(points: Points, title: str, index: Any, request: _Request) -> Points:
+    if points.id_columns:
         return points
-    title = dimensions(found)[:1]
-    ids = Ids(title, request.bounded, request.scratch) if options.keep_ids else None
-    if ids:
-        for start in range(0, len(index), ID_ROWS):
-            ids.append([as_text(index[start : start + ID_ROWS])])
-    return replace(points, id_columns=title, ids=ids)
+    ids = IndexIds(title, index) if request.options.keep_ids else None
+    return replace(points, id_columns=(title,), ids=ids)

@@ -6,9 +6,9 @@ Text, data frames, Parquet and xarray's variables all come here, as the text of 
 import re
 import warnings
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
-from storage.errors import InputError
+from storage.errors import InputError, remedy
 from storage.tables.cells import Kind, column_kind, kind_of, prevailing
 from storage.tables.columns import describe_column, select_columns
 from storage.tables.table import Roles, TableOptions
@@ -27,6 +27,8 @@ DATE_NAME = re.compile(r"(.*[\W_])?(date|datetime|timestamp)", re.IGNORECASE)
 WHOLE = re.compile(r"-?\d+(\.0)?")
 # Digits that reading as a number would alter: with a leading zero, or more than float64 holds.
 CODE = re.compile(r"0\d+|\d{17,}")
+VECTOR = re.compile(r"(array\(|tensor\()?[\[({]+\s*[-+]?[\d.][\d.eE+-]*[,; ]\s*[-+]?[\d.]")
+LEAVE_OUT = "--id-column or --columns leaves it out"
 # Cells of each batch that are looked at in a column left out as text.
 WATCHED_CELLS = 100
 
@@ -37,12 +39,21 @@ def assign_roles(
     sample: Sequence[Sequence[str]],
     options: TableOptions,
     index: Collection[int] = (),
+    known: Mapping[int, str] | None = None,
 ) -> Roles:
-    """`sample` has each column's first cells, and `index` the columns known to be a saved index."""
+    """`sample` has each column's first cells, and `index` the columns known to be a saved index.
+
+    `known` has the reasons that some columns' types give, or "" for a feature.
+    """
     width = len(sample)
     titles: Sequence[str | None] = names or [None for _ in sample]
     found = {
         i: INDEX if i in index else _reason(i, titles[i], cells) for i, cells in enumerate(sample)
+    }
+    found |= {
+        i: why
+        for i, why in (known or {}).items()
+        if found[i] != INDEX and (found[i], why) != (ID, "category")
     }
     stated = [] if options.id_columns is None else select_columns(options.id_columns, names, width)
     found |= options.reserved_among(names, width)
@@ -53,7 +64,14 @@ def assign_roles(
             if names and is_id_name(names[i]) and all(map(WHOLE.fullmatch, sample[i])):
                 warnings.warn(
                     f"{subject}: {describe_column(i, names)} is named like an id, but has repeats "
-                    "and so is used as a feature; --id-column or --columns leaves it out",
+                    f"and so is used as a feature; {remedy(LEAVE_OUT, 'drop it to leave it out')}",
+                    stacklevel=1,
+                )
+        for i, why in left_out.items():
+            if why == Kind.WORD.value and VECTOR.match(sample[i][0]):
+                warnings.warn(
+                    f"{subject}: {describe_column(i, names)} holds lists of numbers as text, and "
+                    "is left out; to cluster those, save the table as Parquet or JSON Lines",
                     stacklevel=1,
                 )
     else:
@@ -109,7 +127,7 @@ def _ids(
     """The index and the ids, and if nothing is called an id, the first text that names rows."""
     ids = [i for i, why in left_out.items() if why in (INDEX, ID)]
     if ID not in left_out.values():
-        texts = [i for i, why in left_out.items() if why == Kind.WORD.value]
+        texts = [i for i, why in left_out.items() if why in (Kind.WORD.value, "category")]
         ids += [
             i
             for i in texts

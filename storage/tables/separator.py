@@ -1,6 +1,7 @@
 """Finding what separates the fields of delimited text."""
 
 import re
+import warnings
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -17,6 +18,7 @@ DECLARATION = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
 QUOTED = re.compile(r'(?<!\S)"(?:[^"]|"")*"(?!\S)')
 # How no pair of whole numbers is written.
 FRACTION = re.compile(r",0\d|^-0,")
+TELLING_LINES = 60
 
 
 def find_delimiter(path: Path, lines: Sequence[str], options: TableOptions) -> str | None:
@@ -31,7 +33,7 @@ def find_delimiter(path: Path, lines: Sequence[str], options: TableOptions) -> s
     # A title may by chance have as many fields as a wrong mark gives the rows.
     least = max(alike for alike, _ in merits.values()) - 1
     best = max((m for m in merits if merits[m][0] >= least), key=lambda m: merits[m][::-1])
-    if best == "," and options.flags and _is_one_column(path, lines, options.decimal):
+    if best == "," and options.settable and _is_one_column(path, lines, options):
         return None
     spaced = _rows(lines, None)
     if usual_width(spaced) > 1 and _may_be_spaced(lines, options.decimal):
@@ -39,8 +41,12 @@ def find_delimiter(path: Path, lines: Sequence[str], options: TableOptions) -> s
     return best
 
 
-def _is_one_column(path: Path, lines: Sequence[str], decimal: str | None) -> bool:
-    """Whether lines such as 1,5 are one number each. Raises if that is in doubt."""
+def _is_one_column(path: Path, lines: Sequence[str], options: TableOptions) -> bool:
+    """Whether lines such as 1,5 are one number each. Raises or warns if that is in doubt."""
+    decimal, offer = (
+        options.decimal,
+        options.offer("if it is one", "--decimal ,", "sep=';', decimal=','"),
+    )
     start = next((k for k, line in enumerate(lines) if _is_number(line.strip())), len(lines))
     body = [line.strip() for line in lines[start:]]
     if decimal == "." or not body or not all(map(NUMBER[","].fullmatch, body)):
@@ -48,11 +54,13 @@ def _is_one_column(path: Path, lines: Sequence[str], decimal: str | None) -> boo
     above = split(lines[start - 1], ",") if start else []
     if decimal or len(above) > 1:
         return len(above) < 2
+    example = max(body, key=lambda line: "," in line)
+    doubt = f"{path}: {example!r} may be two numbers, or one with a decimal comma"
     if above or any(map(FRACTION.search, body)):
-        raise InputError(
-            f"{path}: {max(body, key=lambda line: ',' in line)!r} may be two numbers, or one with "
-            "a decimal comma; name every column in the header, or give --decimal"
-        )
+        raise InputError(f"{doubt}; if it is two, name every column in the header{offer}")
+    # One fraction in ten starts with 0, unless it has a single digit.
+    if len(body) < TELLING_LINES or all(len(line.partition(",")[2]) == 1 for line in body):
+        warnings.warn(f"{doubt}, and is read as two{offer}", stacklevel=1)
     return False
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from storage.errors import InputError
+from storage.errors import InputError, remedy
 from storage.tables.columns import Columns, requested, select_columns
 from storage.tables.lines import check_encoding
 
@@ -19,7 +19,7 @@ LEAST_SAMPLE_ROWS = 30
 
 @dataclass(frozen=True)
 class TableOptions:
-    """See `open_points`. `flags` says whether a message may offer these options as a remedy."""
+    """See `open_points`. `settable` says whether a message may offer these options as a remedy."""
 
     columns: Columns = None
     id_columns: Columns = None
@@ -28,13 +28,24 @@ class TableOptions:
     decimal: str | None = None
     header_line: int | None = None
     reserved: Mapping[str, str] = field(default_factory=dict)
-    flags: bool = True
+    missing: bool | None = None
+    settable: bool = True
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
             raise InputError(f"the decimal mark must be '.' or ',', not {self.decimal!r}")
         if self.encoding is not None:
             check_encoding(self.encoding)
+
+    @property
+    def mask_remedy(self) -> str:
+        option = remedy("--missing mask", 'missing="mask"')
+        return f"; {option} leaves missing values out of the loss" if self.missing is False else ""
+
+    def offer(self, doubt: str, flag: str, argument: str) -> str:
+        """How to settle a doubt: by a flag, or in Python by an argument of pandas' reader."""
+        reading = f"read it with pandas.read_csv(..., {argument}) and pass the frame"
+        return f"; {doubt}, {remedy(f'give {flag}', reading)}" if self.settable else ""
 
     def named(self) -> list[str]:
         """The columns that are asked for by what may be a name."""

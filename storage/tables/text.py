@@ -155,8 +155,7 @@ def _notation(
     # Semicolons go with decimal commas, and so with points between thousands.
     if delimiter == ";" and marked and all(is_two_faced(c) and "." in c for c in marked):
         message = f"{path}: the point in {marked[0]!r} is read as a decimal point"
-        if options.flags:
-            message += "; if it separates thousands, give --decimal ','"
+        message += options.offer("if it separates thousands", "--decimal ','", "decimal=','")
         warnings.warn(message, stacklevel=1)
     return infer_notation(marked, delimiter)
 
@@ -207,6 +206,12 @@ class _Parser:
         watch.finish()
         self._refuse_totals(last, values[-1], sums)
 
+    def _is_hole(self, cell: str) -> bool:
+        return bool(self.options.missing and MISSING.fullmatch(cell.strip()))
+
+    def _number(self, cell: str) -> float:
+        return np.nan if self._is_hole(cell) else self.notation.number(cell)
+
     def _whole_records(self, batch: list[Record], lines: Iterator[Record]) -> list[Record]:
         """The batch's records. The last may go on into `lines`."""
         whole = []
@@ -229,15 +234,16 @@ class _Parser:
         # A record type, unlike `usecols`, makes NumPy check that every line has all its fields.
         types = dict.fromkeys(textual, "O") | dict.fromkeys(used, "f8")
         record = np.dtype([(f"f{i}", types.get(i, "U1")) for i in range(self.width)])
-        converters: Any = dict.fromkeys(self.unusual, self.notation.number)
+        converters: Any = dict.fromkeys(self.unusual, self._number)
         try:
             rows = np.loadtxt(
                 texts, record, None, self.delimiter, converters, quotechar='"', ndmin=1
             )
         except ValueError:
             return None
-        values = np.column_stack([rows[f"f{i}"] for i in used])
-        if len(values) < len(batch) or not np.isfinite(values).all():
+        values = np.column_stack([np.empty((len(rows), 0)), *(rows[f"f{i}"] for i in used)])
+        sound = ~np.isinf(values) if self.options.missing else np.isfinite(values)
+        if len(values) < len(batch) or not sound.all():
             return None
         return values, {i: rows[f"f{i}"].tolist() for i in textual}
 
@@ -248,25 +254,32 @@ class _Parser:
         for k, record in enumerate(batch):
             rows.append(fields := _fields(self.path, record, self.delimiter, self.width))
             for i in self.roles.used:
-                if fault := self.notation.fault(fields[i]):
+                if not self._is_hole(fields[i]) and (fault := self.notation.fault(fields[i])):
                     raise InputError(
                         f"{self.path}, line {record[0]} (row {first_row + k}), "
                         f"{describe_column(i, self.roles.names)}: {fault}"
                         + self._remedy(fields[i], fields, record[0], first_row + k)
                     )
-            values[k] = [self.notation.number(fields[i]) for i in self.roles.used]
+            values[k] = [self._number(fields[i]) for i in self.roles.used]
         return values, {i: [fields[i] for fields in rows] for i in textual}
 
     def _remedy(self, cell: str, fields: list[str], line: int, row: int) -> str:
-        if not self.options.flags:
+        if MISSING.fullmatch(cell) and (
+            row >= HEADER_ROWS
+            or Kind.WORD not in map(kind_of, [fields[i] for i in self.roles.used])
+        ):
+            return self.options.mask_remedy
+        if not self.options.settable:
             return ""
         kinds = {kind_of(field) for field in fields}
         # Below a header, a line with numbers is a row. At the very top it may be the header.
         heads = Kind.NUMBER not in kinds or (row == 0 and not self.roles.names)
         if row < HEADER_ROWS and Kind.WORD in kinds and heads:
-            return f"; if this line holds names or units, give --header-line {line}"
+            return self.options.offer(
+                "if this line holds names or units", f"--header-line {line}", f"header={line - 1}"
+            )
         if {*cell} & {*".,"} and any(pattern.fullmatch(cell) for pattern in NUMBER.values()):
-            return "; --decimal says which mark is decimal"
+            return self.options.offer("to say which mark is decimal", "--decimal", "decimal=...")
         return "" if MISSING.fullmatch(cell) else "; correct it, or choose the other columns"
 
     def _refuse_totals(self, record: Record, last: NDArray, sums: NDArray) -> None:

@@ -1,7 +1,7 @@
 """What xarray's conventions add to zarr: packed values, coordinates, and tables of variables."""
 
 import base64
-from pathlib import Path
+import warnings
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,12 @@ from numpy.typing import NDArray
 
 from storage.arrays.chunks import StoredArray, open_zarr
 from storage.errors import InputError
+from storage.staging import Place
 from storage.tables.frames import REAL_KINDS, Frame, from_arrays
 
 DIMENSIONS = "_ARRAY_DIMENSIONS"
+# The attributes by which the CF conventions name the edges of a coordinate's cells.
+BOUNDS = ("bounds", "climatology")
 
 
 class PackedArray(StoredArray):
@@ -75,7 +78,7 @@ def dimensions(array: zarr.Array) -> tuple[str, ...]:
     return tuple(names) if names and all(names) else ()
 
 
-def enclosing_group(path: Path) -> zarr.Group | None:
+def enclosing_group(path: Place) -> zarr.Group | None:
     try:
         group = open_zarr(path.parent)
     except InputError:
@@ -92,27 +95,54 @@ def coordinate(group: zarr.Group | None, array: zarr.Array, axis: int) -> Stored
     return None if array.ndim == 1 else decoded(found)
 
 
-def find_points(group: zarr.Group) -> zarr.Array | Frame:
-    """A group's only matrix, or else its variables along one dimension, as columns by name."""
+def find_points(group: zarr.Group) -> tuple[zarr.Array | Frame, dict[str, str]]:
+    """A group's only matrix, or else its variables along one dimension, as columns by name.
+
+    Also returns why each other array is left out.
+    """
     members = sorted(group.members(max_depth=None), key=lambda member: member[0])
     arrays = {name: node for name, node in members if isinstance(node, zarr.Array)}
     where = str(group.store_path).removeprefix("file://")
     if not arrays:
         raise InputError(f"the zarr group {where} holds no arrays")
-    auxiliary = {
-        name
-        for attributes in (group.attrs, *(array.attrs for array in arrays.values()))
-        for name in str(attributes.get("coordinates", "")).split()
+    marks = [group.attrs, *(array.attrs for array in arrays.values())]
+    auxiliary = {name for own in marks for name in str(own.get("coordinates", "")).split()}
+    bounds = {own.get(key) for own in marks for key in BOUNDS if isinstance(own.get(key), str)}
+    left_out = {
+        name: "bounds"
+        for name, array in arrays.items()
+        if len(arrays) > 1
+        and (name in bounds or (array.ndim == 2 and name.endswith(("_bnds", "_bounds"))))
     }
-    data = [array for name, array in arrays.items() if name not in auxiliary]
-    matrices = [a for a in data if a.ndim == 2 and a.dtype.kind in REAL_KINDS]
-    if len(candidates := matrices or list(arrays.values())) == 1:
-        return candidates[0]
+    arrays = {name: array for name, array in arrays.items() if name not in left_out}
+    data = {name: array for name, array in arrays.items() if name not in auxiliary}
+    matrices = [name for name, a in data.items() if a.ndim == 2 and a.dtype.kind in REAL_KINDS]
+    if len(candidates := matrices or list(arrays)) == 1:
+        chosen = data.pop(candidates[0], arrays[candidates[0]])
+        others = {name: array for name, array in data.items() if name not in dimensions(chosen)}
+        # A matrix beside them may be a mask or a coordinate of theirs, and not the data.
+        rivals = [
+            name
+            for name, array in others.items()
+            if array.ndim > 2
+            or (
+                array.dtype.kind == "f"
+                and len(own := dimensions(array)) > 0
+                and own == dimensions(chosen)[:1]
+            )
+        ]
+        if rivals:
+            warnings.warn(
+                f"{where}: {candidates[0]} is used as the points, and not {', '.join(rivals[:5])}; "
+                "add the name of an array to the path to choose",
+                stacklevel=1,
+            )
+        return chosen, left_out | dict.fromkeys(others, "another array")
     columns = {name: array for name, array in arrays.items() if array.ndim}
     layouts = {(dimensions(array), array.shape) for array in columns.values()}
     if len(layouts) == 1 and len(along := layouts.pop()[0]) == 1:
         index = [i for i, name in enumerate(columns) if name == along[0]]
-        return from_arrays(where, list(columns), [*map(decoded, columns.values())], index)
+        return from_arrays(where, list(columns), [*map(decoded, columns.values())], index), left_out
     listing = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
     raise InputError(
         f"the zarr group {where} holds several arrays: {listing}; add the name of one to the path"

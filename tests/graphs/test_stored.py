@@ -11,7 +11,7 @@ from storage.errors import InputError
 from storage.tables import edges as edges_module
 from storage.tables import points as points_module
 from storage.tables import text
-from storage.tables.edges import read_edges, write_edge_arrays
+from storage.tables.edges import open_edges, write_edge_arrays
 from storage.tables.points import open_points
 
 EDGES = np.random.default_rng(0).integers(40, size=(50, 2))
@@ -58,7 +58,8 @@ def test_under_a_limit_an_edge_list_stays_on_disk(tmp_path, scratch, form):
     np.testing.assert_array_equal(lazy.edges[3:41], EDGES[3:41], strict=True)
     np.testing.assert_array_equal(np.asarray(lazy.weights), loaded.weights, strict=True)
     write_edges(tmp_path / "copy", lazy.edges, lazy.weights)
-    np.testing.assert_equal(read_edges(tmp_path / "copy"), (EDGES, loaded.weights, None))
+    copy = open_edges(tmp_path / "copy")
+    np.testing.assert_equal((copy.edges, copy.weights), (EDGES, loaded.weights))
     assert len(os.listdir(scratch)) == (form != "zarr")
     del lazy
     assert not os.listdir(scratch)

@@ -1,7 +1,7 @@
 import threading
 
 import numpy as np
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import threadpool_info
 
 from graphs.neighbors.search.exact import serial_products
 from storage.machine.threads import ThreadPool
@@ -13,14 +13,15 @@ def blas_threads():
 
 def test_overlapping_searches_leave_blas_as_it_was():
     first, second = (serial_products(np.zeros((1, 30))) for _ in range(2))
-    with threadpool_limits(2, "blas"):
-        before = blas_threads()
-        first.__enter__()
-        second.__enter__()
-        first.__exit__(None, None, None)
-        assert blas_threads() == {1}
-        second.__exit__(None, None, None)
-        assert blas_threads() == before
+    before = blas_threads()
+    first.__enter__()
+    second.__enter__()
+    first.__exit__(None, None, None)
+    assert blas_threads() == {1}
+    last = threading.Thread(target=second.__exit__, args=(None, None, None))
+    last.start()
+    last.join()
+    assert blas_threads() == before
 
 
 def test_a_pool_can_leave_its_caller_out_and_restores_the_stack_size():

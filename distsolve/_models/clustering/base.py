@@ -6,12 +6,14 @@ import numpy as np
 from sklearn.base import ClusterMixin
 from sklearn.utils.validation import check_is_fitted
 
-from distsolve._estimators.base import GraphEstimator, chosen_graph, given_graph
+from distsolve._estimators.base import GraphEstimator, chosen_graph
 from distsolve._estimators.nearby import nearest_rows
-from distsolve._models.clustering.fit import neighbor_graph
+from distsolve._models.clustering.neighbors import neighbor_graph
+from distsolve._models.clustering.observed import observed_inputs
 from distsolve._results.path import loaded_if_small
 from distsolve._results.result import Result
 from distsolve._runtime.editing import rows_at
+from distsolve._runtime.inputs import Inputs, checked_masses
 from distsolve._runtime.layout.labels import STRAY
 from distsolve._runtime.options import Options
 from graphs.graph import Graph
@@ -20,9 +22,6 @@ from storage.tables.points import Points
 
 
 class Clusterer(ClusterMixin, GraphEstimator):
-    n_neighbors: int
-    phi: float | None
-
     def fit_predict(self, X: Any, y: Any = None, graph: Any = None, **arguments: Any) -> Ints:
         """Cluster the rows of X, and return their labels.
 
@@ -62,19 +61,27 @@ class Clusterer(ClusterMixin, GraphEstimator):
         queries, usable = self._read(X, reset=False), self.labels_ != STRAY
         labels = np.full(queries.shape[0], STRAY)
         if usable.any():
-            for run, rows, _ in nearest_rows(queries, self._points, 1, usable):
+            for run, rows, _ in nearest_rows(queries, self._points, 1, usable, self.metric):
                 labels[run] = self.labels_[rows[:, 0]]
         return labels
 
-    def _graph(self, points: Points, y: Any, graph: Any, options: Options) -> Graph:
+    def _graph(
+        self, points: Points, y: Any, graph: Any, options: Options, masses: Any = None
+    ) -> Graph:
         graph = chosen_graph(y, graph, points.shape[0])
         if graph is None:
-            return neighbor_graph(points, options, n_neighbors=self.n_neighbors, phi=self.phi)
-        return given_graph(graph, points.shape[0], options)
+            return neighbor_graph(points, options, masses, **self._search)
+        return self._given_graph(graph, points.shape[0], options, points.ids)
+
+    def _inputs(self, points: Points, y: Any, graph: Any, weights: Any, options: Options) -> Inputs:
+        """Those of plain convex clustering, for a model that builds on it."""
+        masses = checked_masses(weights, points.shape[0])
+        graph = self._graph(points, y, graph, options, masses)
+        return observed_inputs(points, graph, masses, options)
 
     def _keep(self, points: Points, result: Result) -> None:
         self._keep_result(result)
-        self._points, self.centroids_ = points, result.centroids
+        self._points, self.centroids_ = points.pinned(), result.centroids
         labels, first_rows = np.unique(self.labels_, return_index=True)
         centres = rows_at(result.centroids, first_rows[labels != STRAY], self._options())
         self.cluster_centers_ = loaded_if_small(centres)

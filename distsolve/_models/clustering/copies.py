@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -64,19 +65,19 @@ class Copies:
     def any(self) -> bool:
         return len(self.first_rows) < len(self.labels)
 
-    def spread(self, graph: Graph, options: Options) -> Graph:
+    def spread(self, graph: Graph, options: Options, masses: Any = None) -> Graph:
         """Carry a graph on the distinct points over to their first rows.
 
         Each copy brings its own pull, or a much repeated point would be the last to join anything.
         """
-        counts = np.bincount(self.labels)
+        counts = np.bincount(self.labels, masses)
         moved = (
             (self.first_rows[edges], weights * counts[edges].mean(axis=1))
             for edges, weights in own_runs(graph)
         )
         return assemble(moved, len(self.labels), graph.parameters, options)
 
-    def tie(self, graph: Graph, options: Options) -> Graph:
+    def tie(self, graph: Graph, options: Options, masses: Any = None) -> Graph:
         """Add an edge from each later copy to the first, too heavy to open at any γ.
 
         To stay with its group, a copy must withstand its own edges and its share of the group's.
@@ -89,16 +90,19 @@ class Copies:
             edges, weights = graph.edges[run], graph.weights[run]
             outward = weights * (self.labels[edges[:, 0]] != self.labels[edges[:, 1]])
             np.add.at(pulls, edges.ravel(), outward.repeat(2))
-        shares = np.bincount(self.labels, pulls) / np.bincount(self.labels)
+        masses = np.ones(n) if masses is None else np.asarray(masses)
+        totals = np.bincount(self.labels, masses)
+        shares = np.bincount(self.labels, pulls) / np.where(totals > 0, totals, 1.0)
         # A group with no edge to any other stays put, and its ties only need to connect it.
         shares[shares == 0] = shares.max() or 1.0
+        firm = np.where(masses > 0, masses, masses.max())
 
         def ties() -> Iterator[EdgeRun]:
             for run in runs(n, RUN_EDGES):
                 own, labels = np.arange(run.start, run.stop), self.labels[run]
                 later = self.first_rows[labels] != own
                 ends = np.column_stack([self.first_rows[labels], own])
-                yield ends[later], TIE_MARGIN * (pulls[run] + shares[labels])[later]
+                yield ends[later], TIE_MARGIN * (pulls[run] + shares[labels] * firm[run])[later]
 
         parameters = graph.parameters | {"ties": n - len(self.first_rows)}
         return assemble(chain(own_runs(graph), ties()), n, parameters, options)

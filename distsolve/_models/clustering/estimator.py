@@ -3,11 +3,15 @@
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
+from sklearn.utils import Tags
+
 from distsolve._estimators.base import chosen_graph
 from distsolve._models.clustering.base import Clusterer
 from distsolve._models.clustering.fit import cluster
 from distsolve._models.clustering.request import Request
+from distsolve._runtime.inputs import checked_masses
 from distsolve._runtime.options import Callback
+from graphs.neighbors.metrics import Metric, check_missing
 from storage.staging import PathLike
 
 if TYPE_CHECKING:
@@ -15,7 +19,7 @@ if TYPE_CHECKING:
 
 
 class ConvexClustering(Clusterer):
-    """Minimise ½ Σ ‖x_i − a_i‖² + γ Σ w_ij ‖x_i − x_j‖, and cluster the points whose x_i meet.
+    """Minimise ½ Σ s_i ‖x_i − a_i‖² + γ Σ w_ij ‖x_i − x_j‖, and cluster the x_i that meet.
 
     Give `gamma`, `n_clusters` or neither. Without `gamma`, the search by default finds groups on
     the neighbour graph, and learns weights and a γ whose solution has those as its clusters. The
@@ -43,6 +47,11 @@ class ConvexClustering(Clusterer):
         default it learns them unless `gamma`, `phi` or a graph is given.
     random_state : int, NumPy generator or None, default 0
         The seed for learning weights. The same number gives the same fit, and None a new one.
+    metric : str or callable, default "euclidean"
+        That of the neighbour graph, such as ``"cosine"`` or ``"haversine"``: see `knn_graph`. With
+        ``"precomputed"``, the `graph` that `fit` is given holds distances.
+    missing : {"raise", "mask"}, default "raise"
+        With ``"mask"``, NaN entries are left out of the loss, and the centroids fill them in.
     tol : float, default 1e-6
         The relative duality gap to reach.
     max_iter : int, optional
@@ -126,6 +135,8 @@ class ConvexClustering(Clusterer):
         min_cluster_size: int = 1,
         learn_weights: bool | None = None,
         random_state: Any = 0,
+        metric: Metric = "euclidean",
+        missing: str = "raise",
         tol: float = 1e-6,
         max_iter: int | None = None,
         client: "Client | None" = None,
@@ -139,14 +150,14 @@ class ConvexClustering(Clusterer):
         checkpoint_every: float | None = None,
     ) -> None:
         self.gamma, self.n_clusters, self.min_cluster_size = gamma, n_clusters, min_cluster_size
-        self.n_neighbors, self.phi, self.norm = n_neighbors, phi, norm
+        self.n_neighbors, self.phi, self.norm, self.missing = n_neighbors, phi, norm, missing
         self.learn_weights, self.random_state = learn_weights, random_state
         self.tol, self.max_iter, self.client = tol, max_iter, client
-        self.memory_limit, self.scratch = memory_limit, scratch
+        self.metric, self.memory_limit, self.scratch = metric, memory_limit, scratch
         self.out, self.resume, self.overwrite = out, resume, overwrite
         self.callback, self.n_blocks, self.checkpoint_every = callback, n_blocks, checkpoint_every
 
-    def fit(self, X: Any, y: Any = None, graph: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, graph: Any = None, *, sample_weight: Any = None) -> Self:
         """Cluster the rows of X.
 
         Parameters
@@ -157,6 +168,8 @@ class ConvexClustering(Clusterer):
             Ignored, unless it is the graph.
         graph : Graph, sparse matrix, (m, 2) array or path, optional
             In place of the neighbour graph. A matrix holds weights, not distances.
+        sample_weight : (n,) array, optional
+            Each row's weight in the loss, which may be 0. By default 1.
 
         Returns
         -------
@@ -172,8 +185,16 @@ class ConvexClustering(Clusterer):
         )
         options, points = self._options(), self._read(X, reset=True)
         graph = chosen_graph(y, graph, points.shape[0])
-        request = replace(request, own_graph=graph is None)
-        self._keep(
-            points, cluster(points, self._graph(points, None, graph, options), request, options)
-        )
+        request = replace(request, own_graph=graph is None, metric=self.metric)
+        masses = checked_masses(sample_weight, points.shape[0])
+        graph = self._graph(points, None, graph, options, masses)
+        self._keep(points, cluster(points, graph, request, options, masses))
         return self
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.missing == "mask"
+        return tags
+
+    def _masked(self) -> bool:
+        return check_missing(self.missing)

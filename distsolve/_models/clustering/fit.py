@@ -4,56 +4,42 @@ import warnings
 from dataclasses import replace
 from typing import Any
 
-from distsolve._models.clustering.copies import Copies, may_have_copies
+from distsolve._models.clustering.copies import Copies
 from distsolve._models.clustering.joining import Components
 from distsolve._models.clustering.learning.search import learn_weights
-from distsolve._models.clustering.model import Clustering
+from distsolve._models.clustering.observed import imputed, observed_inputs
 from distsolve._models.clustering.request import Request
 from distsolve._models.clustering.search import Search
 from distsolve._results.result import ClusterCountWarning, Result
 from distsolve._results.stores import stored_identity
-from distsolve._runtime.editing import rows_at
-from distsolve._runtime.inputs import Inputs
 from distsolve._runtime.job import Job
 from distsolve._runtime.journal import JOB
 from distsolve._runtime.options import Options
 from distsolve._runtime.solve import run_job
 from graphs.graph import Graph
-from graphs.neighbors.knn import knn_graph
 from storage.errors import InputError
-from storage.staging import absolute
+from storage.staging import is_taken
 from storage.stores.checkpoints import Checkpoint
 from storage.tables.points import Points
 
 
-def neighbor_graph(points: Points, options: Options, **search: Any) -> Graph:
-    """`knn_graph`, with copies tied. With default weights, neighbours are distinct points."""
-    search |= options.resources
-    points.check_readable(options.limit)
-    if not may_have_copies(points):
-        return knn_graph(points, **search)
-    copies = Copies.of(points)
-    if copies.any and search.get("phi") is None:
-        distinct = knn_graph(rows_at(points, copies.first_rows, options), **search)
-        return copies.tie(copies.spread(distinct, options), options)
-    return copies.tie(knn_graph(points, **search), options)
-
-
-def cluster(points: Points, graph: Graph, request: Request, options: Options) -> Result:
+def cluster(
+    points: Points, graph: Graph, request: Request, options: Options, masses: Any = None
+) -> Result:
     """The result's graph is the one given, with any weights and edges that a search needs."""
-    inputs = Inputs.checked(points, graph, None, options, Clustering())
+    inputs = observed_inputs(points, graph, masses, options)
     least, gamma = request.min_cluster_size, request.gamma
     if least > graph.n_nodes:
         raise InputError(f"min_cluster_size is {least}, but there are {graph.n_nodes} points")
     if learned := _learns_weights(graph, request, options):
         options.check_size(inputs.shape, len(graph.edges))
-        graph, gamma = learn_weights(inputs, request, options)
+        graph, gamma = learn_weights(inputs, imputed(points, graph), request, options)
     elif gamma is None:
         copies = Copies.of(points)
         # Only in a neighbour graph are copies meant to be together.
         if copies.any and "n_neighbors" in graph.parameters and "ties" not in graph.parameters:
-            graph = copies.adjacent_in(graph).tie(graph, options)
-        graph, components = _joined(points, graph, request, options)
+            graph = copies.adjacent_in(graph).tie(graph, options, masses)
+        graph, components = _joined(inputs.points, graph, request, options)
 
     def find(job: Job) -> Result:
         if gamma is not None:
@@ -77,7 +63,7 @@ def _learns_weights(graph: Graph, request: Request, options: Options) -> bool:
         return True
     # A job that began with the plain search, as all of release 0.1.0's did, goes on with it.
     begun = Checkpoint.beside(options.out).entries.get(JOB)
-    if begun is None and absolute(options.out).exists() and not options.overwrite:
+    if begun is None and is_taken(options.out) and not options.overwrite:
         begun = dict(stored_identity(options.out))
     return begun is None or "learn_weights" in begun
 

@@ -14,7 +14,8 @@ from distsolve._runtime.editing import own_runs
 from distsolve._runtime.inputs import Inputs
 from distsolve._runtime.job import Job
 from distsolve._runtime.options import Options
-from graphs.graph import adopt
+from distsolve._solvers.model import Samples
+from graphs.graph import Graph, adopt
 from graphs.partition.blocks import Ints
 from storage.arrays.runs import point_runs
 from storage.tables.points import open_points
@@ -29,11 +30,14 @@ TOL, MOST_STEPS = 1e-8, 2000
 
 @dataclass(frozen=True)
 class Quotient:
+    """`sizes` has the number of the user's rows in each of its points."""
+
     inputs: Inputs
     norm: float
+    sizes: Ints
 
     @classmethod
-    def of(cls, inputs: Inputs, labels: Ints, norm: float) -> "Quotient | None":
+    def of(cls, inputs: Inputs, labels: Ints, norm: float, sizes: Ints) -> "Quotient | None":
         """None if it would be too large."""
         count, d = int(labels.max()) + 1, inputs.points.shape[1]
         if count > max(MOST_NODE_VALUES // d, FEW_NODES):
@@ -47,19 +51,33 @@ class Quotient:
             if count > FEW_NODES and links.nnz * d > MOST_EDGE_VALUES:
                 return None
 
-        # Offsets from one of the points keep their digits when they are summed.
-        sums, origin = np.zeros((count, d)), inputs.points[0:1]
-        for run in point_runs(inputs.points):
-            own = np.arange(run.stop - run.start)
-            masses = np.ones(len(own)) if inputs.masses is None else inputs.masses[run]
-            members = sparse.csr_array((masses, (labels[run], own)), shape=(count, len(own)))
-            sums += members @ (inputs.points[run] - origin)
-        masses, pairs = np.bincount(labels, inputs.masses).astype(float), links.tocoo()
+        pairs = links.tocoo()
         graph = adopt(np.column_stack(pairs.coords).astype(np.int64), pairs.data, count, {})
-        return cls(Inputs(open_points(sums / masses[:, None]), graph, masses, Clustering()), norm)
+        return cls(_merged(inputs, labels, graph), norm, sizes)
 
     def labels(self, gamma: float) -> Ints:
         with Job(
             self.inputs, Options(norm=self.norm, tol=TOL, max_iter=MOST_STEPS, n_blocks=1)
         ) as job:
             return job.solve_step(gamma).labels.astype(np.int64)
+
+
+def _merged(inputs: Inputs, labels: Ints, graph: Graph) -> Inputs:
+    # Offsets from one of the points keep their digits when they are summed.
+    origin, count = inputs.points[0:1], graph.n_nodes
+    sums, weights = np.zeros((2, count, origin.size))
+    for run in point_runs(inputs.points):
+        own = np.arange(run.stop - run.start)
+        masses = np.ones(len(own)) if inputs.masses is None else inputs.masses[run]
+        members = sparse.csr_array((masses, (labels[run], own)), shape=(count, len(own)))
+        shares = inputs.samples[run] if inputs.samples else np.ones((len(own), 1))
+        sums += members @ (shares * (inputs.points[run] - origin))
+        weights += members @ shares
+    # An entry with no weight starts at its column's mean.
+    means = np.tile(sums.sum(axis=0) / weights.sum(axis=0), (count, 1))
+    points = open_points(np.divide(sums, weights, out=means, where=weights > 0))
+    masses = weights.max(axis=1)
+    if (weights == masses[:, None]).all():
+        return Inputs(points, graph, masses, Clustering(flat=not masses.all()))
+    shares = weights / np.where(masses > 0, masses, 1.0)[:, None]
+    return Inputs(points, graph, masses, Clustering(flat=True), Samples((open_points(shares),)))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from distsolve._runtime.arguments import check_count, check_gamma
+from graphs.neighbors.metrics import EUCLIDEAN, Metric
 from storage.errors import InputError
 
 
@@ -14,7 +15,7 @@ from storage.errors import InputError
 class Request:
     """What the user asked for: a penalty, a number of clusters, or neither.
 
-    `own_graph` says that the graph is the points' neighbour graph, and was not given.
+    `own_graph` says that the graph was not given, but is the points' own in this `metric`.
     """
 
     gamma: float | None = None
@@ -23,6 +24,7 @@ class Request:
     learn_weights: bool | None = None
     random_state: Any = 0
     own_graph: bool = False
+    metric: Metric = EUCLIDEAN
 
     def __post_init__(self) -> None:
         if self.gamma is not None and self.n_clusters is not None:

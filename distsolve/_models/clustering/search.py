@@ -80,13 +80,15 @@ class Search:
         quotient = [trial for trial in self._trials if trial.gamma <= gamma][-1].quotient
         exact = proposal.exact or quotient is None
         if quotient is None or exact:
-            inputs, labels = self._inputs, self._full_labels(proposal)
+            inputs, labels, counts = self._inputs, self._full_labels(proposal), None
             self._trials = [trial for trial in self._trials if trial.exact]
         else:
             self._job.pause()
-            inputs, labels = quotient.inputs, quotient.labels(gamma)
-        sizes = np.bincount(labels, inputs.masses)
-        return self._add(gamma, sizes, exact, Quotient.of(inputs, labels, self._options.norm))
+            inputs, labels, counts = quotient.inputs, quotient.labels(gamma), quotient.sizes
+        sizes = np.bincount(labels, counts)
+        return self._add(
+            gamma, sizes, exact, Quotient.of(inputs, labels, self._options.norm, sizes)
+        )
 
     def _add(self, gamma: float, sizes: Ints, exact: bool, quotient: Quotient | None) -> Trial:
         least = self._request.min_cluster_size

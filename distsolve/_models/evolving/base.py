@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.utils.validation import check_is_fitted
 
-from distsolve._estimators.base import GraphEstimator, given_graph, is_stored
+from distsolve._estimators.base import GraphEstimator, is_stored
 from distsolve._models.clustering.copies import row_hashes
 from distsolve._models.evolving.model import Regularised
 from distsolve._models.evolving.transfer import (
@@ -29,12 +29,13 @@ from distsolve._runtime.options import Options
 from distsolve._runtime.solve import run_job, solve_inputs
 from distsolve._solvers.warm_starts import CARRIED
 from graphs.graph import Graph
+from graphs.neighbors.metrics import EUCLIDEAN
 from storage.errors import InputError
 from storage.tables.points import Points, open_points
 
 # With any of these changed, an old solution answers another question.
 DECISIVE = ("gamma", "beta", "s", "norm", "tol", "ridge", "fit_intercept")
-GRAPH_SETTINGS = ("n_neighbors", "phi")
+GRAPH_SETTINGS = ("n_neighbors", "phi", "metric")
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,7 @@ class Evolving(GraphEstimator):
     beta: float
     threshold: float
     s: float
+    _weights: Any = None
 
     @contextmanager
     def _all_or_nothing(self) -> Iterator[None]:
@@ -107,13 +109,15 @@ class Evolving(GraphEstimator):
         same_rows = np.array_equal(previous, np.arange(n_old))
         own = memory.own_graph and graph is None
         if graph is not None:
-            graph = given_graph(graph, n, options)
+            graph = self._given_graph(graph, n, options, data.keys.ids)
         elif not own:
             graph = old.graph if same_rows else renumbered(old.graph, previous, options)
         settings = self._settings(own)
         self._memory = _Memory(hashes, own, settings)
         comparable = same_rows and (own or same_graph(graph, old.graph))
-        comparable = comparable and settings.items() <= memory.settings.items()
+        comparable = (
+            comparable and settings.items() <= ({"metric": EUCLIDEAN} | memory.settings).items()
+        )
 
         def carried() -> Inputs:
             inputs = self._modelled(data.on(graph))
@@ -149,6 +153,11 @@ class Evolving(GraphEstimator):
     def _modelled(self, inputs: Inputs) -> Inputs:
         if self.beta == 0:
             return inputs
+        if inputs.model.flat:
+            raise InputError(
+                "with beta above 0, the loss of every node needs a unique minimum, and so a sample "
+                "of positive weight; leave out the nodes that have none, or set beta=0"
+            )
         return replace(inputs, model=Regularised(inputs.model, float(self.beta), float(self.s)))
 
     def _settings(self, own_graph: bool) -> dict[str, Any]:

@@ -9,12 +9,13 @@ from distsolve._estimators.base import chosen_graph, is_stored
 from distsolve._estimators.targets import PlacedScore
 from distsolve._kernels.vectors import Doubles
 from distsolve._models.clustering.base import Clusterer
-from distsolve._models.clustering.model import Clustering
 from distsolve._models.evolving.base import Evolving, NodeData
 from distsolve._models.network_lasso.base import NodeModels, Places
-from distsolve._runtime.inputs import Inputs
+from distsolve._runtime.arguments import check_sample_weight
+from distsolve._runtime.inputs import Inputs, checked_masses
 from distsolve._runtime.options import Callback, Options
 from graphs.graph import Graph
+from graphs.neighbors.metrics import Metric
 from storage.errors import InputError
 from storage.staging import PathLike
 from storage.tables.points import Points, open_points
@@ -50,6 +51,9 @@ class EvolvingClustering(Evolving, Clusterer):
         own spacing.
     norm : {1, 2, numpy.inf}, default 2
         The norm of the differences x_i − x_j.
+    metric : str or callable, default "euclidean"
+        That of the neighbour graph, such as ``"cosine"`` or ``"haversine"``: see `knn_graph`. With
+        ``"precomputed"``, the `graph` that `fit` is given holds distances.
     tol : float, default 1e-6
         The relative duality gap to reach.
     max_iter : int, optional
@@ -140,6 +144,7 @@ class EvolvingClustering(Evolving, Clusterer):
         n_neighbors: int = 10,
         phi: float | None = None,
         norm: float = 2,
+        metric: Metric = "euclidean",
         tol: float = 1e-6,
         max_iter: int | None = None,
         client: "Client | None" = None,
@@ -155,11 +160,11 @@ class EvolvingClustering(Evolving, Clusterer):
         self.gamma, self.beta, self.threshold, self.s = gamma, beta, threshold, s
         self.n_neighbors, self.phi, self.norm = n_neighbors, phi, norm
         self.tol, self.max_iter, self.client = tol, max_iter, client
-        self.memory_limit, self.scratch = memory_limit, scratch
+        self.metric, self.memory_limit, self.scratch = metric, memory_limit, scratch
         self.out, self.resume, self.overwrite = out, resume, overwrite
         self.callback, self.n_blocks, self.checkpoint_every = callback, n_blocks, checkpoint_every
 
-    def fit(self, X: Any, y: Any = None, graph: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, graph: Any = None, *, sample_weight: Any = None) -> Self:
         """Cluster the rows of X.
 
         Parameters
@@ -170,6 +175,8 @@ class EvolvingClustering(Evolving, Clusterer):
             Ignored, unless it is the graph.
         graph : Graph, sparse matrix, (m, 2) array or path, optional
             In place of the neighbour graph. A matrix holds weights, not distances.
+        sample_weight : (n,) array, optional
+            Each row's weight in the loss, which may be 0. By default 1.
 
         Returns
         -------
@@ -179,10 +186,14 @@ class EvolvingClustering(Evolving, Clusterer):
         with self._all_or_nothing():
             options, points = self._options(), self._read(X, reset=True)
             graph = chosen_graph(y, graph, points.shape[0])
-            self._keep(points, self._begin(self._node_data(points, options), graph, options))
+            self._keep(
+                points, self._begin(self._node_data(points, sample_weight, options), graph, options)
+            )
         return self
 
-    def update(self, X: Any, graph: Any = None, *, previous: Any = None) -> Self:
+    def update(
+        self, X: Any, graph: Any = None, *, previous: Any = None, sample_weight: Any = None
+    ) -> Self:
         """Judge the solution on new data, and solve again from it if the change is large enough.
 
         If this fails, the model stays as it was.
@@ -196,6 +207,8 @@ class EvolvingClustering(Evolving, Clusterer):
         previous : (n,) array of int, optional
             Each row's number in the last call, or −1 for a new row. By default rows correspond by
             position if they are as many as before, and otherwise by value.
+        sample_weight : (n,) array, optional
+            Each row's weight in the loss, which may be 0. By default 1.
 
         Returns
         -------
@@ -204,13 +217,16 @@ class EvolvingClustering(Evolving, Clusterer):
         """
         with self._all_or_nothing():
             options, points = self._options(), self._read_again(X)
-            data = self._node_data(points, options)
+            weights = _given_or_kept("sample_weight", sample_weight, self._weights, previous)
+            data = self._node_data(points, weights, options)
             self._keep(points, self._advance(data, graph, previous, options))
         return self
 
-    def _node_data(self, points: Points, options: Options) -> NodeData:
+    def _node_data(self, points: Points, weights: Any, options: Options) -> NodeData:
+        self._weights = weights = checked_masses(weights, points.shape[0])
+
         def on(graph: Graph | None) -> Inputs:
-            return Inputs(points, self._graph(points, None, graph, options), None, Clustering())
+            return self._inputs(points, None, graph, weights, options)
 
         return NodeData(points, on)
 
@@ -248,6 +264,9 @@ class EvolvingNetworkLasso(PlacedScore, RegressorMixin, Evolving, NodeModels):
         own spacing.
     norm : {1, 2, numpy.inf}, default 2
         The norm of the differences of neighbours' models.
+    metric : str or callable, default "euclidean"
+        That of the neighbour graph, such as ``"cosine"`` or ``"haversine"``: see `knn_graph`. With
+        ``"precomputed"``, the `graph` that `fit` is given holds distances.
     tol : float, default 1e-6
         The relative duality gap to reach.
     max_iter : int, optional
@@ -335,6 +354,7 @@ class EvolvingNetworkLasso(PlacedScore, RegressorMixin, Evolving, NodeModels):
         n_neighbors: int = 10,
         phi: float | None = None,
         norm: float = 2,
+        metric: Metric = "euclidean",
         tol: float = 1e-6,
         max_iter: int | None = None,
         client: "Client | None" = None,
@@ -351,12 +371,19 @@ class EvolvingNetworkLasso(PlacedScore, RegressorMixin, Evolving, NodeModels):
         self.ridge, self.fit_intercept = ridge, fit_intercept
         self.n_neighbors, self.phi, self.norm = n_neighbors, phi, norm
         self.tol, self.max_iter, self.client = tol, max_iter, client
-        self.memory_limit, self.scratch = memory_limit, scratch
+        self.metric, self.memory_limit, self.scratch = metric, memory_limit, scratch
         self.out, self.resume, self.overwrite = out, resume, overwrite
         self.callback, self.n_blocks, self.checkpoint_every = callback, n_blocks, checkpoint_every
 
     def fit(
-        self, X: Any, y: Any, graph: Any = None, *, nodes: Any = None, coordinates: Any = None
+        self,
+        X: Any,
+        y: Any,
+        graph: Any = None,
+        *,
+        nodes: Any = None,
+        coordinates: Any = None,
+        sample_weight: Any = None,
     ) -> Self:
         """Fit a model at each node.
 
@@ -372,6 +399,8 @@ class EvolvingNetworkLasso(PlacedScore, RegressorMixin, Evolving, NodeModels):
             Each sample's node, from 0. By default each sample is a node of its own.
         coordinates : (n, k) array, data frame or path, optional
             Where the nodes are.
+        sample_weight : (m,) array, optional
+            Each row's weight in the loss, which may be 0. By default 1.
 
         Returns
         -------
@@ -380,7 +409,9 @@ class EvolvingNetworkLasso(PlacedScore, RegressorMixin, Evolving, NodeModels):
         """
         with self._all_or_nothing():
             options, features = self._options(), self._read(X, reset=True)
-            data, places = self._node_data(features, y, graph, nodes, coordinates, options)
+            data, places = self._node_data(
+                features, y, graph, nodes, coordinates, sample_weight, options
+            )
             self._keep_models(self._begin(data, graph, options), places)
         return self
 
@@ -393,6 +424,7 @@ class EvolvingNetworkLasso(PlacedScore, RegressorMixin, Evolving, NodeModels):
         nodes: Any = None,
         coordinates: Any = None,
         previous: Any = None,
+        sample_weight: Any = None,
     ) -> Self:
         """Judge the models on new data, and solve again from them if the change is large enough.
 
@@ -415,6 +447,8 @@ class EvolvingNetworkLasso(PlacedScore, RegressorMixin, Evolving, NodeModels):
             Each node's number in the last call, or −1 for a new node. By default nodes correspond
             by position if they are as many as before, and otherwise by value: their coordinates, or
             else their features, or with `nodes` their number.
+        sample_weight : (m,) array, optional
+            Each row's weight in the loss, which may be 0. By default 1.
 
         Returns
         -------
@@ -429,7 +463,10 @@ class EvolvingNetworkLasso(PlacedScore, RegressorMixin, Evolving, NodeModels):
             coordinates = _given_or_kept("coordinates", coordinates, placed, previous)
             # With nothing but their numbers, it is the graph that says how many nodes there are.
             counting = self.graph_ if graph is None and self._places is None else graph
-            data, places = self._node_data(features, y, counting, nodes, coordinates, options)
+            weights = _given_or_kept("sample_weight", sample_weight, self._weights, previous)
+            data, places = self._node_data(
+                features, y, counting, nodes, coordinates, weights, options
+            )
             self._keep_models(self._advance(data, graph, previous, options), places)
         return self
 
@@ -458,18 +495,27 @@ class EvolvingNetworkLasso(PlacedScore, RegressorMixin, Evolving, NodeModels):
         return self._decide(X, graph, nodes, coordinates)
 
     def _node_data(
-        self, features: Points, y: Any, graph: Any, nodes: Any, coordinates: Any, options: Options
+        self,
+        features: Points,
+        y: Any,
+        graph: Any,
+        nodes: Any,
+        coordinates: Any,
+        weights: Any,
+        options: Options,
     ) -> tuple[NodeData, Places | None]:
         self._nodes = None if nodes is None else np.array(nodes)
+        self._weights = weights = check_sample_weight(weights, features.shape[0])
         targets, reader = self._targets(y, options), self.__sklearn_clone__()
         self._y = y = targets if is_stored(y) else open_points(np.array(targets.read_all()))
 
         def on(graph: Any) -> Inputs:
-            return reader._inputs(features, y, graph, nodes, coordinates, options)[0]
+            return reader._inputs(features, y, graph, nodes, coordinates, options, weights)[0]
 
         # No neighbours are searched for until they are needed.
         unjoined = np.empty((0, 2), int) if graph is None else graph
-        inputs, places = reader._inputs(features, y, unjoined, nodes, coordinates, options)
+        inputs, places = reader._inputs(features, y, unjoined, nodes, coordinates, options, weights)
+        self._fold = reader._fold
         return NodeData(places.points if places else inputs.points, on), places
 
 

@@ -63,6 +63,8 @@ class Regularised(Model):
         plain, hessians = self.plain.loss(subdomain, data, units), np.ones((1, 1, 1))
         if isinstance(plain, LinearModels):
             hessians = plain.design.hessians(plain.scale, plain.ridges)
+        elif (plain.masses != 1).any():
+            hessians = plain.masses.repeat(len(units.origin))[:, None, None]
         return Insensitive(subdomain, plain, hessians, len(units.origin), self.beta / units.length)
 
     def problem(self, blocks: Distributed[Block], norm: Norm, columns: int) -> Problem:

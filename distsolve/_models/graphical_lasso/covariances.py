@@ -20,8 +20,9 @@ from storage.machine.capacity import need_memory
 from storage.tables.points import Points, open_points
 
 # Correlations that were once in single precision may be this far from symmetric, and their
-# eigenvalues below zero by this times the root of their size.
-ROUNDING = 1e-6
+# eigenvalues below zero by this times the root of their size. Printed with two decimals, they may
+# be the second. A penalty makes up for that if it is larger than the rounding.
+ROUNDING, PRINTING = 1e-6, 1e-2
 # Correlations with an eigenvalue below this cannot be told from singular ones.
 SINGULAR = 1e-12
 # Precisions are the reciprocals of variances, and products of two must not overflow.
@@ -43,17 +44,22 @@ def read_labels(y: Any, count: int) -> NDArray:
     return labels
 
 
-def class_runs(points: Points, numbers: Indices) -> Iterator[tuple[int, Doubles]]:
-    """A class's number and some of its rows, until all rows have been given."""
+def class_runs(
+    points: Points, numbers: Indices, weights: Doubles | None = None
+) -> Iterator[tuple[int, Doubles, Doubles]]:
+    """A class's number, some of its rows and their weights, until all but class −1's are given."""
     for run in point_runs(points):
         rows, own = points[run], numbers[run]
-        for k in np.unique(own):
-            yield k, rows[own == k]
+        masses = np.ones(len(own)) if weights is None else weights[run]
+        for k in np.unique(own[own >= 0]):
+            yield k, rows[own == k], masses[own == k]
 
 
-def class_moments(points: Points, classes: NDArray, numbers: Indices) -> tuple[Doubles, Doubles]:
+def class_moments(
+    points: Points, classes: NDArray, numbers: Indices, weights: Doubles | None = None
+) -> tuple[Doubles, Doubles]:
     """Each class's mean, and its covariance about that, in one pass over the rows."""
-    sizes, d = np.bincount(numbers), points.shape[1]
+    sizes, d = np.bincount(numbers[numbers >= 0]), points.shape[1]
     if sizes.min() == 1:
         raise InputError(
             f"class {classes[sizes.argmin()]} has only 1 sample, and a covariance needs 2 or more"
@@ -63,24 +69,25 @@ def class_moments(points: Points, classes: NDArray, numbers: Indices) -> tuple[D
     scatters, seen = np.zeros((len(classes), d, d)), np.zeros(len(classes))
     # Overflow is reported by `check_variances`, with its column.
     with np.errstate(over="ignore", invalid="ignore"):
-        for k, rows in class_runs(points, numbers):
+        for k, rows, masses in class_runs(points, numbers, weights):
             # Measured from a row of its own class, a constant column is exactly zero.
             if not seen[k]:
                 origins[k] = rows[0]
             rows -= origins[k]
-            mean, share = rows.mean(axis=0), len(rows) / (seen[k] + len(rows))
+            mean, share = masses @ rows / masses.sum(), masses.sum() / (seen[k] + masses.sum())
             rows -= mean
+            rows *= np.sqrt(masses)[:, None]
             shift = mean - means[k]
             scatters[k] += rows.T @ rows + seen[k] * share * np.outer(shift, shift)
             means[k] += share * shift
-            seen[k] += len(rows)
-    covariances = scatters / sizes[:, None, None]
+            seen[k] += masses.sum()
+    covariances = scatters / seen[:, None, None]
     check_variances(covariances, classes, points.columns)
     return origins + means, covariances
 
 
 def checked_covariances(given: Any) -> Doubles:
-    """A stack of symmetric, positive semidefinite matrices, from one or several."""
+    """A stack of symmetric matrices, from one or several, semidefinite but for rounding."""
     try:
         given = given if hasattr(given, "shape") else np.asarray(given)
     except ValueError:
@@ -101,9 +108,15 @@ def checked_covariances(given: Any) -> Doubles:
         if (skew := np.abs(matrix - matrix.T)).max() > ROUNDING:
             i, j = np.unravel_index(skew.argmax(), skew.shape)
             raise InputError(f"covariance {k} is not symmetric at row {i}, column {j}")
-        if not _eigenvalues_above(matrix, -ROUNDING * np.sqrt(len(matrix))):
+        if not _eigenvalues_above(matrix, -PRINTING * np.sqrt(len(matrix))):
             raise InputError(f"covariance {k} is not positive semidefinite")
     return (stack + stack.swapaxes(1, 2)) / 2
+
+
+def first_indefinite(covariances: Doubles) -> int | None:
+    level = -ROUNDING * np.sqrt(covariances.shape[1])
+    matrices = enumerate(_correlations(covariances))
+    return next((k for k, matrix in matrices if not _eigenvalues_above(matrix, level)), None)
 
 
 def check_variances(covariances: Doubles, classes: NDArray, names: tuple[str, ...] | None) -> None:

@@ -15,13 +15,14 @@ from distsolve._models.graphical_lasso.covariances import (
     checked_covariances,
     class_moments,
     class_runs,
+    first_indefinite,
     read_labels,
 )
 from distsolve._models.graphical_lasso.logdet import Cholesky
 from distsolve._models.graphical_lasso.penalties import JointPenalty
 from distsolve._models.graphical_lasso.solver import relative_gap, solve_screened
 from distsolve._results.convergence import ConvergenceWarning
-from distsolve._runtime.arguments import check_count, check_gamma
+from distsolve._runtime.arguments import check_count, check_gamma, check_sample_weight
 from storage.errors import InputError
 
 if TYPE_CHECKING:
@@ -102,7 +103,7 @@ class JointGraphicalLasso(TableReader):
         self.l1, self.l2, self.penalty = l1, l2, penalty
         self.tol, self.max_iter, self.client = tol, max_iter, client
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, *, sample_weight: Any = None) -> Self:
         """Fit to samples.
 
         Parameters
@@ -111,14 +112,23 @@ class JointGraphicalLasso(TableReader):
             A zarr or dask array is read once, a run of rows at a time.
         y : array of shape (n,), optional
             Each row's class. By default there is one class.
+        sample_weight : (m,) array, optional
+            Each row's weight in the loss, which may be 0. By default 1.
 
         Returns
         -------
         self
         """
         penalty, points = self._joint_penalty(), self._read(X, reset=True)
-        classes, numbers = np.unique(read_labels(y, points.shape[0]), return_inverse=True)
-        means, covariances = class_moments(points, classes, numbers)
+        labels, weights = (
+            read_labels(y, points.shape[0]),
+            check_sample_weight(sample_weight, points.shape[0]),
+        )
+        # A class whose rows all have weight zero is not there.
+        classes = np.unique(labels if weights is None else labels[weights > 0])
+        numbers = classes.searchsorted(labels)
+        numbers = numbers if weights is None else np.where(weights > 0, numbers, -1)
+        means, covariances = class_moments(points, classes, numbers, weights)
         self._solve(penalty, classes, means, covariances)
         return self
 
@@ -159,7 +169,7 @@ class JointGraphicalLasso(TableReader):
         n, d = points.shape
         factors = [Cholesky.of(precision[None]) for precision in self.precisions_]
         total = 0.0
-        for k, rows in class_runs(points, self._class_numbers(y, n)):
+        for k, rows, _ in class_runs(points, self._class_numbers(y, n)):
             whitened = (rows - self.means_[k]) @ factors[k].factors[0]
             total += len(rows) * factors[k].log_det - float(np.vdot(whitened, whitened))
         return (total / n - d * math.log(2 * math.pi)) / 2
@@ -186,6 +196,11 @@ class JointGraphicalLasso(TableReader):
         most_steps = check_count("max_iter", options.max_iter or MAX_ITER)
         bounded = check_bounded(covariances, classes, penalty)
         solution = solve_screened(covariances, penalty, options.tol, most_steps, options.client)
+        if solution.lower == -math.inf and (k := first_indefinite(covariances)) is not None:
+            raise InputError(
+                f"covariance {k} is not positive semidefinite, and the penalty is too small to "
+                f"make up for that: {solution.steps} steps found no lower bound. Raise l1"
+            )
         if not bounded and solution.lower == -math.inf:
             raise InputError(
                 "every class's covariance is singular, and with l1 = 0 the fused objective seems "

@@ -8,23 +8,24 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import clone
-from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from distsolve._estimators.base import TableReader, is_stored
 from distsolve._estimators.targets import read_target
 from distsolve._kernels.vectors import Doubles
 from distsolve._linalg.grouping import Indices
-from distsolve._models.group_lasso.designs import Design, InMemoryDesign, StoredDesign
+from distsolve._models.group_lasso.designs import Design, InMemoryDesign, SomeRows, StoredDesign
 from distsolve._models.group_lasso.dual import Objective
 from distsolve._models.group_lasso.losses import SampleLoss, SquaredLoss
 from distsolve._models.group_lasso.penalties import Penalty
 from distsolve._models.group_lasso.solver import Solution, solve
 from distsolve._models.group_lasso.working_set import WorkingSet
 from distsolve._results.convergence import ConvergenceWarning
-from distsolve._runtime.arguments import check_count, check_gamma
+from distsolve._runtime.arguments import check_count, check_gamma, check_sample_weight
 from distsolve._runtime.options import Options
 from storage.errors import InputError
+from storage.tables import annotated
+from storage.tables.dataframes import is_data_frame, offers
 
 MOST_STEPS = 5000
 # An automatic path ends at this share of its first alpha.
@@ -89,7 +90,7 @@ class SparseModel(TableReader):
     fit_intercept: bool
     warm_start: bool
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Any, y: Any, *, sample_weight: Any = None) -> Self:
         """Fit the coefficients.
 
         Parameters
@@ -99,12 +100,17 @@ class SparseModel(TableReader):
             working set are kept.
         y : (m,) array or path
             The targets, or for a classifier each row's class.
+        sample_weight : (m,) array, optional
+            Each row's weight in the loss, which may be 0. By default 1.
 
         Returns
         -------
         self
         """
-        alpha, regression = _checked_alpha(self.alpha, "alpha"), self._regression(X, y)
+        alpha, regression = (
+            _checked_alpha(self.alpha, "alpha"),
+            self._regression(X, y, sample_weight),
+        )
         start = np.zeros(len(regression.order))
         if self.warm_start and np.size(getattr(self, "coef_", ())) == len(start):
             start = np.ravel(self.coef_)[regression.order]
@@ -115,7 +121,13 @@ class SparseModel(TableReader):
         return self
 
     def path(
-        self, X: Any, y: Any, alphas: Iterable[float] | None = None, *, n_steps: int = 20
+        self,
+        X: Any,
+        y: Any,
+        alphas: Iterable[float] | None = None,
+        *,
+        n_steps: int = 20,
+        sample_weight: Any = None,
     ) -> RegressionPath:
         """Fit each alpha, warm started from the one before. This estimator is not changed.
 
@@ -131,6 +143,8 @@ class SparseModel(TableReader):
             down from one that leaves the coefficients at or near zero.
         n_steps : int, default 20
             The number of alphas, if `alphas` is not given.
+        sample_weight : (m,) array, optional
+            Each row's weight in the loss, which may be 0. By default 1.
 
         Returns
         -------
@@ -141,7 +155,7 @@ class SparseModel(TableReader):
             if not isinstance(alphas, Iterable) or not (alphas := list(alphas)):
                 raise InputError(f"alphas must be a sequence of numbers, or None, not {alphas!r}")
             alphas = [_checked_alpha(alpha, f"alphas[{k}]") for k, alpha in enumerate(alphas)]
-        regression = estimator._regression(X, y)
+        regression = estimator._regression(X, y, sample_weight)
         start = np.zeros(len(regression.order))
         if alphas is None:
             null = regression.objective.iterate(start, regression.working_set.predict(start))
@@ -150,11 +164,6 @@ class SparseModel(TableReader):
             )
             alphas = ((first or 1.0) * np.geomspace(1, PATH_SPAN, count)).tolist()
         return estimator._solve_path(regression, list(alphas), start)[0]
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags
 
     def _penalty(self, count: int) -> tuple[Indices, Penalty]:
         """An order of the features that makes groups consecutive, and the penalty for alpha = 1."""
@@ -170,10 +179,12 @@ class SparseModel(TableReader):
         """Whether proximal steps use the metric I + τXᵀX in place of I."""
         return False
 
-    def _loss(self, y: Any, options: Options) -> tuple[SampleLoss, float]:
-        targets = read_target(y, type(self).__name__, options).read_all()[:, 0]
-        target_mean = float(targets.mean()) if self.fit_intercept else 0.0
-        return SquaredLoss(targets - target_mean), target_mean
+    def _targets(self, y: Any, options: Options) -> Doubles:
+        return read_target(y, type(self).__name__, options).read_all()[:, 0]
+
+    def _loss(self, targets: Doubles, weights: Doubles) -> tuple[SampleLoss, float]:
+        target_mean = float(np.average(targets, weights=weights)) if self.fit_intercept else 0.0
+        return SquaredLoss(targets - target_mean, weights), target_mean
 
     def _store(self, coefficients: Doubles, intercept: float) -> None:
         self.coef_: Doubles = coefficients
@@ -183,23 +194,35 @@ class SparseModel(TableReader):
         check_is_fitted(self)
         return self._design(X, reset=False).predict(np.ravel(self.coef_)) + self.intercept_
 
-    def _design(self, X: Any, reset: bool) -> Design:
-        if is_stored(X):
-            return StoredDesign(self._read(X, reset))
+    def _design(self, X: Any, reset: bool) -> InMemoryDesign | StoredDesign:
+        if is_stored(X) or annotated.is_object(X):
+            points = self._read(X, reset)
+            return StoredDesign(points) if points.matrix is None else InMemoryDesign(points.matrix)
+        if is_data_frame(X) and not offers(X, "__len__"):
+            return InMemoryDesign(self._read(X, reset).read_all())
         checks = {"dtype": np.float64, "ensure_all_finite": False, "accept_sparse": True}
         # Every column of a frame is a feature, since `groups` has a label for each.
         matrix = validate_data(self, X, reset=reset, **checks)
         return InMemoryDesign(self._read(X, reset).read_all() if np.ma.is_masked(X) else matrix)
 
-    def _regression(self, X: Any, y: Any) -> Regression:
+    def _regression(self, X: Any, y: Any, sample_weight: Any) -> Regression:
         if not isinstance(self.fit_intercept, bool | np.bool_):
             raise InputError(f"fit_intercept must be True or False, not {self.fit_intercept!r}")
         options, intercept = self._options(), bool(self.fit_intercept)
-        design, (loss, target_mean) = self._design(X, reset=True), self._loss(y, options)
-        if len(loss.targets) != design.shape[0]:
-            raise InputError(f"X has {design.shape[0]:,} rows, but y has {len(loss.targets):,}")
+        design: Design
+        design, targets = self._design(X, reset=True), self._targets(y, options)
+        if len(targets) != design.shape[0]:
+            raise InputError(f"X has {design.shape[0]:,} rows, but y has {len(targets):,}")
+        weights = check_sample_weight(sample_weight, len(targets))
+        if weights is None:
+            weights = np.ones(len(targets))
+        elif not weights.all():
+            rows = np.flatnonzero(weights)
+            design, targets, weights = SomeRows(design, rows), targets[rows], weights[rows]
+        # With a mean of 1, the weights add up to the number of samples.
+        loss, target_mean = self._loss(targets, weights / weights.mean())
         order, penalty = self._penalty(design.shape[1])
-        working_set = WorkingSet(design, order, intercept, options.limit)
+        working_set = WorkingSet(design, order, intercept, options.limit, loss.weights)
         return Regression(Objective(loss, penalty, intercept), working_set, order, target_mean)
 
     def _solve_path(

@@ -99,4 +99,24 @@ class StoredDesign:
                 yield slice(top, min(top + height, m)), slice(left, min(left + width, p))
 
 
-Design = InMemoryDesign | StoredDesign
+class SomeRows:
+    """A design without its rows of weight zero, which is not copied."""
+
+    def __init__(self, design: InMemoryDesign | StoredDesign, rows: Indices) -> None:
+        self._design, self._rows, self.shape = design, rows, (len(rows), design.shape[1])
+        self.is_sparse, self.reading_bytes = design.is_sparse, design.reading_bytes
+        self.column_entries = design.column_entries
+
+    def correlate(self, u: Doubles) -> Doubles:
+        return self._design.correlate(
+            np.bincount(self._rows, u, self._design.shape[0]).astype(float)
+        )
+
+    def predict(self, w: Doubles) -> Doubles:
+        return self._design.predict(w)[self._rows]
+
+    def gather(self, columns: Indices) -> Any:
+        return self._design.gather(columns)[:, self._rows]
+
+
+Design = InMemoryDesign | StoredDesign | SomeRows

@@ -9,7 +9,8 @@ negated dual objective φ has the gradient z − Aᵀw. With J the Jacobian of t
 
     solve ((h″(z) + κ)⁻¹ + σ AᵀJA) d = Aᵀw − z,    u ← u + t d,
 
-with t from a line search. An intercept is one more feature, with no penalty.
+with t from a line search. An intercept is one more feature, with no penalty. A sample's
+weight multiplies both its loss and its κ.
 
 References
 ----------
@@ -76,10 +77,17 @@ class Objective:
         value = float(self.loss.derivatives(iterate.predictions)[0].sum())
         value += self.penalty.value(iterate.coefficients)
         scaling, conjugate = self.penalty.conjugate(negative_gradient)
-        floor = NEGLIGIBLE_OBJECTIVE * float(self.loss.targets @ self.loss.targets)
+        floor = NEGLIGIBLE_OBJECTIVE * float(self.loss.weights @ self.loss.targets**2)
         return Bounds(
             value, -self.loss.conjugate(scaling * iterate.dual) - conjugate, max(value, floor)
         )
+
+
+def column_squares(rows: Any, weights: Doubles) -> Doubles:
+    """Each feature's weighted sum of squares."""
+    if sparse.issparse(rows):
+        return rows.power(2) @ weights
+    return np.einsum("ij,ij,j->i", rows, rows, weights)
 
 
 class DualNewton:
@@ -91,15 +99,12 @@ class DualNewton:
         self._objective, self._rows, self.iterate = objective, rows, start
         self._damped, self._spare = damped, spare_bytes
         self._count, groups = len(start.coefficients), objective.penalty.groups
-        squares = (
-            rows.power(2).sum(axis=1)
-            if sparse.issparse(rows)
-            else np.einsum("ij,ij->i", rows, rows)
-        )
+        weights = objective.loss.weights
+        squares = column_squares(rows, weights)
         # σ is in units of each group's own columns, so that their scale does not matter.
         means = groups.sums(squares[: self._count]) / groups.sizes * objective.loss.smoothness
         self._units = 1 / np.where(means > 0, means, 1.0)
-        self._intercept_unit = 1 / (rows.shape[1] * objective.loss.smoothness)
+        self._intercept_unit = 1 / (weights.sum() * objective.loss.smoothness)
         self._u = start.dual.copy()
         self._centre_at(start)
 
@@ -124,14 +129,14 @@ class DualNewton:
         at_z, at_fitted = self._damped_loss(z), self._damped_loss(fitted)
         value = float(u @ (z - fitted)) - at_z - penalty.value(w[:k]) - movement / 2
         gap = at_fitted - at_z + float(u @ (z - fitted))
-        return Point(value, gap, movement + self._damping * float(change @ change))
+        return Point(value, gap, movement + self._damping * float(change @ (loss.weights * change)))
 
     def direction(self) -> tuple[int, float]:
         objective = self._objective
         jacobian = objective.penalty.jacobian(self._w[: self._count], self._steps)
         if objective.intercept:
             jacobian = jacobian.with_unpenalised(self._count, self._intercept_step)
-        curvatures = objective.loss.derivatives(self._z)[2] + self._damping
+        curvatures = objective.loss.derivatives(self._z)[2] + self._damping * objective.loss.weights
         rhs, rows = self._fitted - self._z, self._rows[jacobian.support]
         diagonal = 1 / np.maximum(curvatures, 1e-200)
         self._step, cg_steps = solve_system(rows, jacobian, diagonal, rhs, self._spare)
@@ -177,4 +182,6 @@ class DualNewton:
     def _damped_loss(self, z: Doubles) -> float:
         change = z - self._centre_predictions
         values = self._objective.loss.derivatives(z)[0]
-        return float(values.sum() + self._damping / 2 * (change @ change))
+        return float(
+            values.sum() + self._damping / 2 * (change @ (self._objective.loss.weights * change))
+        )

@@ -279,9 +279,14 @@ class ExclusiveLogisticRegression(ClassifierMixin, ExclusiveModel):
     def _damped(self) -> bool:
         return self.preconditioner != "identity"
 
-    def _loss(self, y: Any, options: Options) -> tuple[LogLoss, float]:
+    def _targets(self, y: Any, options: Options) -> Doubles:
         self.classes_, signs = signs_of(y, type(self).__name__)
-        return LogLoss(signs), 0.0
+        return signs
+
+    def _loss(self, targets: Doubles, weights: Doubles) -> tuple[LogLoss, float]:
+        if not np.ptp(targets):
+            raise InputError("only one class has samples of positive weight, and two are needed")
+        return LogLoss(targets, weights), 0.0
 
     def _store(self, coefficients: Doubles, intercept: float) -> None:
         self.coef_, self.intercept_ = coefficients[None], np.array([intercept])

@@ -1,7 +1,7 @@
-"""Losses h of the predictions z, summed over the samples, as the dual method needs them.
+"""Losses h of the predictions z, summed over the samples with their positive weights.
 
 `derivatives` gives each sample's loss and its first two derivatives. `smoothness` is the Lipschitz
-constant of h′, and `conjugate` is the convex conjugate of h.
+constant of h′ at a weight of 1, and `conjugate` is the convex conjugate of h.
 """
 
 from dataclasses import dataclass
@@ -19,43 +19,48 @@ MOST_ROOT_STEPS = 200
 
 @dataclass(frozen=True)
 class SquaredLoss:
-    """½ ‖z − targets‖²."""
+    """½ Σ weight (z − target)²."""
 
     targets: Doubles
+    weights: Doubles
     smoothness: ClassVar[float] = 1.0
 
     def derivatives(self, z: Doubles) -> tuple[Doubles, Doubles, Doubles]:
         errors = z - self.targets
-        return errors * errors / 2, errors, np.ones(len(errors))
+        slopes = self.weights * errors
+        return slopes * errors / 2, slopes, self.weights
 
     def conjugate(self, u: Doubles) -> float:
-        return float(u @ (u / 2 + self.targets))
+        return float(u @ (u / (2 * self.weights) + self.targets))
 
     def inverse_gradient(self, u: Doubles, damping: float, centre: Doubles) -> Doubles:
-        """The z at which h′(z) + damping (z − centre) = u."""
-        return (self.targets + u + damping * centre) / (1 + damping)
+        """The z at which h′(z) + damping weight (z − centre) = u."""
+        return (self.targets + u / self.weights + damping * centre) / (1 + damping)
 
     def best_intercept(self, z: Doubles) -> float:
         """What to add to every prediction, so that the gradient sums to zero."""
-        return float((self.targets - z).mean())
+        return float(np.average(self.targets - z, weights=self.weights))
 
 
 @dataclass(frozen=True)
 class LogLoss:
-    """Σ log(1 + exp(−sign z)), with both signs among the targets."""
+    """Σ weight log(1 + exp(−sign z)), with both signs among the targets."""
 
     targets: Doubles
+    weights: Doubles
     smoothness: ClassVar[float] = 0.25
 
     def derivatives(self, z: Doubles) -> tuple[Doubles, Doubles, Doubles]:
-        return log_loss(z, self.targets)
+        values, slopes, curvatures = log_loss(z, self.targets)
+        return self.weights * values, self.weights * slopes, self.weights * curvatures
 
     def conjugate(self, u: Doubles) -> float:
-        probabilities = -self.targets * u
-        return -float((entr(probabilities) + entr(1 - probabilities)).sum())
+        probabilities = -self.targets * u / self.weights
+        return -float(self.weights @ (entr(probabilities) + entr(1 - probabilities)))
 
     def inverse_gradient(self, u: Doubles, damping: float, centre: Doubles) -> Doubles:
-        """The z at which h′(z) + damping (z − centre) = u. Undamped, NaN where none exists."""
+        """As that of `SquaredLoss`. Undamped, it is NaN where no such z exists."""
+        u = u / self.weights
         if not damping:
             return -self.targets * logit(-self.targets * u)
         # In terms of t = sign z, this is expit(−t) = damping (t − base). From the inflection at 0,
@@ -71,7 +76,7 @@ class LogLoss:
 
     def best_intercept(self, z: Doubles) -> float:
         """What to add to every prediction, so that the gradient sums to zero."""
-        bound = float(np.abs(z).max() + np.log(len(z)))
+        bound = float(np.abs(z).max() + np.log(self.weights.sum() / self.weights.min()))
         low, shift, high = -bound, 0.0, bound
         for _ in range(MOST_ROOT_STEPS):
             _, slopes, curvatures = self.derivatives(z + shift)

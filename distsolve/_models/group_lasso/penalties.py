@@ -17,6 +17,7 @@ Yuan, "Simultaneous model for clustering and intra-group feature selection", PhD
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,6 +29,18 @@ from storage.machine.jit import kernel
 TINY = np.finfo(float).tiny
 # A feature whose gradient reaches this fraction of the l1 threshold takes its group's score.
 NEAR_THRESHOLD = 0.8
+
+
+class Slopes(NamedTuple):
+    """A penalty, and its derivatives in each |w_j| and each ‖w_g‖₂, given those.
+
+    Its second derivative in a group's |w_j| is vvᵀ, with v the group's part of `coupling`.
+    """
+
+    value: float
+    entries: Doubles
+    groups: Doubles
+    coupling: Doubles
 
 
 @dataclass(frozen=True)
@@ -73,6 +86,14 @@ class SparseGroups:
         return np.where(
             sizes >= NEAR_THRESHOLD * self.l1, norms, np.minimum(norms, sizes / (self.l1 or 1))
         )
+
+    def sizes_worth(self, value: float) -> Doubles:
+        """The size at which each entry alone has this penalty."""
+        return value / (self.l1 + self.groups.repeat(self.radii))
+
+    def slopes(self, sizes: Doubles, lengths: Doubles) -> Slopes:
+        value = float(self.l1 * sizes.sum() + self.radii @ lengths)
+        return Slopes(value, np.full(len(sizes), self.l1), self.radii, np.zeros(len(sizes)))
 
     def dual_norms(self, negative_gradient: Doubles) -> Doubles:
         """Each group's dual norm: the least multiple of the penalty that makes zero optimal."""
@@ -123,6 +144,14 @@ class ExclusiveGroups:
         levels = 2 * self.groups.sums(self.weights * np.abs(w))
         levels = np.maximum(levels, self.groups.maxima(sizes) / 2)
         return sizes / self.groups.repeat(np.maximum(levels, TINY))
+
+    def sizes_worth(self, value: float) -> Doubles:
+        return np.sqrt(value) / self.weights
+
+    def slopes(self, sizes: Doubles, lengths: Doubles) -> Slopes:
+        sums = self.groups.sums(self.weights * sizes)
+        entries = 2 * self.groups.repeat(sums) * self.weights
+        return Slopes(float(sums @ sums), entries, np.zeros(len(sums)), np.sqrt(2) * self.weights)
 
 
 Penalty = SparseGroups | ExclusiveGroups

@@ -6,7 +6,8 @@ An iteration, from the coefficients w and the dual point u:
    that meets the tolerance.
 2. Score how far each feature violates its optimality condition. If one outside the working set has
    a score above 1, rebuild the set from the support of w and the features that score highest.
-3. Run proximal point iterations on the working set alone (see `dual.py`), to update w and u.
+3. Run proximal point iterations on the working set alone (see `dual.py`), to update w and u. If
+   those are slow on a badly scaled group, `smoothing.py` takes their place.
 
 References
 ----------
@@ -25,6 +26,7 @@ from distsolve._kernels.vectors import Doubles
 from distsolve._linalg.grouping import Indices
 from distsolve._linalg.proximal_point import Bounds, Schedule, proximal_point
 from distsolve._models.group_lasso.dual import DualNewton, Objective
+from distsolve._models.group_lasso.smoothing import solve_smoothed, suits
 from distsolve._models.group_lasso.working_set import WorkingSet
 
 # When the support is about as large as the number of samples, a Newton step changes only a few of
@@ -43,6 +45,8 @@ ITERATIONS_PER_CHECK = 3
 INNER_TOLERANCE = 0.3
 # Only rounding keeps the gap from improving for this many checks that find no new violator.
 MOST_STALLED_CHECKS = 8
+# With a badly scaled group, Newton's method on a smoothed penalty takes over after these steps.
+PROXIMAL_STEPS = 200
 
 
 @dataclass(frozen=True)
@@ -91,22 +95,28 @@ def solve(
         features = working_set.features
         restricted = replace(objective, penalty=objective.penalty.select(features))
         start = replace(iterate, coefficients=w[features])
-        inner = DualNewton(restricted, working_set.rows, start, damped, working_set.spare_bytes)
-        iterations = ITERATIONS_PER_CHECK if has_all_violators else 1
-        outcome = proximal_point(
-            inner,
-            bounds,
-            sigma,
-            SCHEDULE,
-            tol=INNER_TOLERANCE * tol,
-            most_steps=most_steps - steps,
-            most_iterations=np.inf if len(features) == len(w) else iterations,
-        )
-        sigma, steps, inner_solved = outcome.sigma, steps + outcome.steps, outcome.bounds.gap <= tol
+        scaled_badly = suits(restricted, working_set.rows, working_set.spare_bytes)
+        if scaled_badly and steps >= PROXIMAL_STEPS:
+            iterate, taken = solve_smoothed(restricted, working_set.rows, start, most_steps - steps)
+            steps, inner_solved = steps + taken, True
+        else:
+            inner = DualNewton(restricted, working_set.rows, start, damped, working_set.spare_bytes)
+            iterations = ITERATIONS_PER_CHECK if has_all_violators else 1
+            outcome = proximal_point(
+                inner,
+                bounds,
+                sigma,
+                SCHEDULE,
+                tol=INNER_TOLERANCE * tol,
+                most_steps=min(most_steps, PROXIMAL_STEPS if scaled_badly else most_steps) - steps,
+                most_iterations=np.inf if len(features) == len(w) else iterations,
+            )
+            iterate, sigma, steps = inner.iterate, outcome.sigma, steps + outcome.steps
+            inner_solved = outcome.bounds.gap <= tol
+            del inner
         w = np.zeros(len(w))
-        w[features] = inner.iterate.coefficients
-        iterate = replace(inner.iterate, coefficients=w)
-        del inner
+        w[features] = iterate.coefficients
+        iterate = replace(iterate, coefficients=w)
     shift = float((iterate.predictions - working_set.predict(w)).mean()) - working_set.offset(w)
     return Solution(w, shift if objective.intercept else 0.0, bounds, steps)
 

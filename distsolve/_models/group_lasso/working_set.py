@@ -25,7 +25,10 @@ class WorkingSet:
     `rows` has one row for each of `features`, and then a row of ones for any intercept.
     """
 
-    def __init__(self, design: Design, order: Indices, intercept: bool, limit: int | None) -> None:
+    def __init__(
+        self, design: Design, order: Indices, intercept: bool, limit: int | None, weights: Doubles
+    ) -> None:
+        self._shares = weights / weights.sum()
         self._design, self._order, self._intercept, self._limit = design, order, intercept, limit
         self.features: Indices = np.empty(0, np.int64)
         self.rows: Any = np.empty((0, design.shape[0]))
@@ -79,7 +82,7 @@ class WorkingSet:
                 return
             fresh = fresh.toarray()
         rows, means = np.empty((len(features) + len(ones), m)), np.empty(len(features))
-        means[~known] = fresh.mean(axis=1) * self._intercept
+        means[~known] = fresh @ self._shares * self._intercept
         fresh -= means[~known, None]
         rows[np.flatnonzero(~known)], rows[len(features) :] = fresh, ones
         del fresh

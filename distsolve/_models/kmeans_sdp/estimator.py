@@ -15,7 +15,8 @@ from distsolve._models.kmeans_sdp.rounding import length_unit, nearest
 from distsolve._models.kmeans_sdp.solver import solve
 from distsolve._results.convergence import ConvergenceWarning
 from distsolve._results.result import ClusterCountWarning
-from distsolve._runtime.arguments import check_count
+from distsolve._runtime.arguments import check_count, check_sample_weight
+from distsolve._solvers.units import power_of_two
 from storage.arrays.runs import point_runs
 from storage.errors import InputError
 from storage.machine.capacity import allowed_memory
@@ -78,7 +79,7 @@ class KMeansSDP(ClusterMixin, TableReader):
     ) -> None:
         self.n_clusters, self.tol, self.max_iter = n_clusters, tol, max_iter
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, *, sample_weight: Any = None) -> Self:
         """Cluster the rows of X.
 
         Parameters
@@ -87,6 +88,8 @@ class KMeansSDP(ClusterMixin, TableReader):
             The points.
         y : None
             Ignored.
+        sample_weight : (n,) array, optional
+            Each row's weight in the loss, which may be 0. By default 1.
 
         Returns
         -------
@@ -94,21 +97,32 @@ class KMeansSDP(ClusterMixin, TableReader):
         """
         k, options = check_count("n_clusters", self.n_clusters), self._options()
         table = self._read(X, reset=True)
-        _check_size(table.shape[0])
+        weights = check_sample_weight(sample_weight, table.shape[0])
+        weights = np.ones(table.shape[0]) if weights is None else weights
+        _check_size(int((counted := weights > 0).sum()))
         if k > table.shape[0]:
             raise InputError(f"n_clusters={k} is more than the points: n_samples={table.shape[0]}")
-        points = table.read_all()
+        rows, mass = table.read_all(), power_of_two(weights.max())
+        points = rows[counted]
         unit, varies = length_unit(points), (points != points[0]).any(axis=0)
         scaled = np.where(varies, points, 0.0) / unit
-        found, bounds, steps = solve(scaled, k, options.tol, options.max_iter)
-        if found.inertia * unit * unit == math.inf:
+        found, bounds, steps = solve(
+            scaled, weights[counted] / mass, k, options.tol, options.max_iter
+        )
+        if found.inertia * unit * unit * mass == math.inf:
             raise InputError("the points' squared distances overflow: give X in larger units")
 
-        self.labels_ = found.labels
-        self.cluster_centers_ = np.where(varies, found.centres * unit, points[0])
-        self.inertia_, self.objective_ = found.inertia * unit * unit, bounds.objective * unit * unit
+        centres = np.where(varies, found.centres * unit, points[0])
+        labels = found.labels if counted.all() else nearest(rows, centres)
+        labels[counted] = found.labels
+        order = np.argsort(np.unique(labels, return_index=True)[1])
+        self.labels_, self.cluster_centers_ = np.argsort(order)[labels], centres[order]
+        self.inertia_, self.objective_ = (
+            found.inertia * unit * unit * mass,
+            bounds.objective * unit * unit * mass,
+        )
         # Below the normal range, a product could have been rounded up.
-        lower = bounds.lower * unit * unit
+        lower = bounds.lower * unit * unit * mass
         self.lower_bound_ = lower if min(lower, bounds.lower) >= sys.float_info.min else 0.0
         self.gap_, self.converged_ = bounds.gap, bool(bounds.gap <= options.tol)
         self.n_iter_ = max(steps, 1)

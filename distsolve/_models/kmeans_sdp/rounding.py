@@ -27,43 +27,48 @@ class Partition(NamedTuple):
     inertia: float
 
 
-def partition(points: Doubles, labels: Indices) -> Partition:
+def partition(points: Doubles, weights: Doubles, labels: Indices) -> Partition:
     """The labels are numbered by first appearance."""
     _, firsts, labels = np.unique(labels, return_index=True, return_inverse=True)
     labels, anchors = np.argsort(np.argsort(firsts))[labels], points[np.sort(firsts)]
     # Measured from a member, a tight cluster far from the origin loses no precision.
     offsets, shifts = points - anchors[labels], np.zeros_like(anchors)
-    np.add.at(shifts, labels, offsets)
-    shifts /= np.bincount(labels)[:, None]
-    return Partition(labels, anchors + shifts, float(((offsets - shifts[labels]) ** 2).sum()))
+    np.add.at(shifts, labels, weights[:, None] * offsets)
+    shifts /= np.bincount(labels, weights)[:, None]
+    inertia = weights @ ((offsets - shifts[labels]) ** 2).sum(axis=1)
+    return Partition(labels, anchors + shifts, float(inertia))
 
 
-def first_partition(points: Doubles, k: int) -> Partition:
+def first_partition(points: Doubles, weights: Doubles, k: int) -> Partition:
     """Lloyd's method, repeated while the inertia falls below the resolution of the last run."""
-    best = partition(points, np.zeros(len(points), int))
+    best = partition(points, weights, np.zeros(len(points), int))
     while True:
-        before, best = best.inertia, rounded(points, k, best)
+        before, best = best.inertia, rounded(points, weights, k, best)
         if not 0 < best.inertia < RESOLUTION * before:
             return best
 
 
-def rounded(points: Doubles, k: int, best: Partition, matrix: Doubles | None = None) -> Partition:
+def rounded(
+    points: Doubles, weights: Doubles, k: int, best: Partition, matrix: Doubles | None = None
+) -> Partition:
     """Run k-means on the denoised points ZX, then Lloyd's method on X, where Z is `matrix`.
 
     Returns the result if it has less inertia than `best`, and otherwise `best`.
     At least k of the points are distinct.
     """
-    compact = _shorten_gaps(points, WIDEST_GAP * best.inertia**0.5)
-    denoised = compact if matrix is None else matrix @ compact
+    compact = _shorten_gaps(points, WIDEST_GAP * (best.inertia / weights.min()) ** 0.5)
+    roots = np.sqrt(weights)[:, None]
+    denoised = compact if matrix is None else matrix @ (roots * compact) / roots
     # Threads would add up the centres in no fixed order.
     with warnings.catch_warnings(), threadpool_limits(1, "openmp"):
         warnings.simplefilter("ignore", ConvergenceWarning)
-        start = KMeans(k, n_init=STARTS, tol=0, random_state=0).fit(denoised).cluster_centers_
-        found = partition(points, KMeans(k, init=start, tol=0).fit(compact).labels_)
+        start = KMeans(k, n_init=STARTS, tol=0, random_state=0).fit(denoised, sample_weight=weights)
+        lloyd = KMeans(k, init=start.cluster_centers_, tol=0).fit(compact, sample_weight=weights)
+        found = partition(points, weights, lloyd.labels_)
     # Points that scikit-learn cannot tell apart may leave clusters empty.
     while len(found.centres) < k:
         found.labels[abs(points - found.centres[found.labels]).max(axis=1).argmax()] = k
-        found = partition(points, found.labels)
+        found = partition(points, weights, found.labels)
     return found if found.inertia < best.inertia or len(best.centres) < k else best
 
 

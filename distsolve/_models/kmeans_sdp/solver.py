@@ -27,7 +27,7 @@ import numpy as np
 from distsolve._kernels.vectors import Doubles
 from distsolve._linalg.anderson import Anderson
 from distsolve._linalg.proximal_point import Bounds
-from distsolve._models.kmeans_sdp.relaxation import EPSILON, Relaxation, partition_matrix
+from distsolve._models.kmeans_sdp.relaxation import EPSILON, Relaxation
 from distsolve._models.kmeans_sdp.rounding import Partition, first_partition, partition, rounded
 from distsolve._models.kmeans_sdp.spectrum import Projector
 
@@ -53,14 +53,18 @@ class Solution(NamedTuple):
     steps: int
 
 
-def solve(points: Doubles, k: int, tol: float, max_iter: int | None) -> Solution:
+def solve(points: Doubles, weights: Doubles, k: int, tol: float, max_iter: int | None) -> Solution:
     distinct, copies = np.unique(points, axis=0, return_inverse=True)
-    best = partition(points, copies.ravel()) if len(distinct) <= k else first_partition(points, k)
+    best = (
+        partition(points, weights, copies.ravel())
+        if len(distinct) <= k
+        else first_partition(points, weights, k)
+    )
     # With k = 1, the partition is the only feasible matrix.
     if best.inertia == 0 or k == 1:
         lower = best.inertia * (1 - (points.size + 4) * EPSILON)
         return Solution(best, Bounds(best.inertia, lower, best.inertia), 0)
-    relaxation = Relaxation(points, k, best.inertia)
+    relaxation = Relaxation(points, weights, k, best.inertia)
     multiplier = relaxation.partition_multiplier(best.labels)
     bounds = Bounds(best.inertia, relaxation.lower_bound(multiplier), best.inertia)
     if bounds.gap <= tol:
@@ -76,7 +80,7 @@ def solve(points: Doubles, k: int, tol: float, max_iter: int | None) -> Solution
         at_limit = admm.steps >= most_steps or admm.work >= most_work
         # Z changes ever more slowly, so it is rounded at checks 1, 2, 4, ... and at the end.
         if check.bit_count() == 1 or at_limit or bounds.gap <= tol:
-            before, best = best, rounded(points, k, best, matrix)
+            before, best = best, rounded(points, weights, k, best, matrix)
             if best is not before:
                 certified = relaxation.lower_bound(relaxation.partition_multiplier(best.labels))
                 bounds = _tightened(bounds, best.inertia, certified)
@@ -98,8 +102,9 @@ class Admm:
     def __init__(self, relaxation: Relaxation, start: Partition, multiplier: Doubles) -> None:
         self._costs = relaxation.costs
         self._sigma = self._first_sigma = FIRST_SIGMA * relaxation.k / start.inertia
-        self._state = partition_matrix(start.labels) - self._sigma * multiplier
-        self._projector = Projector(np.eye(relaxation.k)[start.labels])
+        self._state = relaxation.partition_matrix(start.labels) - self._sigma * multiplier
+        members = np.eye(relaxation.k)[start.labels] * relaxation.roots[:, None]
+        self._projector = Projector(members, relaxation.unit)
         self._anderson, self._residual_norm, self.steps = Anderson(relaxation.n**2), 0.0, 0
 
     @property

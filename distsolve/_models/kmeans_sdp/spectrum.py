@@ -1,8 +1,8 @@
-"""Projection onto {Z ⪰ 0, Z1 = 1, trace Z = k}, from a few eigenpairs orthogonal to 1.
+"""Projection onto {Z ⪰ 0, Zu = u, trace Z = k}, from a few eigenpairs orthogonal to u.
 
-If the matrix has the eigenpairs (λ, v) on the complement of 1, its projection is
+If the matrix has the eigenpairs (λ, v) orthogonal to the unit vector u, its projection is
 
-    11ᵀ / n + Σ max(λ − θ, 0) vvᵀ,    where θ makes the trace k.
+    uuᵀ + Σ max(λ − θ, 0) vvᵀ,    where θ makes the trace k.
 
 Only the leading pairs count, so LOBPCG refines those of the previous projection: each iteration is
 a Rayleigh–Ritz step on the current vectors, their images and the previous vectors.
@@ -27,22 +27,22 @@ MOST_REFINEMENTS = 8
 DENSE_WORK = 4
 
 
-def deflated(matrix: Doubles) -> Doubles:
-    """The matrix as it acts orthogonally to 1, with 1 given an eigenvalue above all the others."""
-    means = matrix.mean(axis=1)
-    means -= (means.mean() + 2 * np.linalg.norm(matrix) / len(matrix)) / 2
-    return matrix - means[:, None] - means
+def deflated(matrix: Doubles, unit: Doubles) -> Doubles:
+    """The matrix as it acts orthogonally to u, with u given an eigenvalue above all the others."""
+    image = matrix @ unit
+    image -= (image @ unit + 2 * np.linalg.norm(matrix)) / 2 * unit
+    return matrix - np.column_stack([image, unit]) @ np.stack([unit, image])
 
 
 class Projector:
     """Projects a sequence of close matrices, each from the eigenvectors of the last.
 
-    `start` has k columns that span 1 and the first guess. `work` counts multiplications, roughly.
+    `start` has k columns that span u and the first guess. `work` counts multiplications, roughly.
     """
 
-    def __init__(self, start: Doubles) -> None:
+    def __init__(self, start: Doubles, unit: Doubles) -> None:
         n, k = start.shape
-        self._trace, self._unit, self.work = k - 1, np.full((n, 1), n**-0.5), 0.0
+        self._trace, self._unit, self.work = k - 1, unit[:, None], 0.0
         spare = np.random.default_rng(0).normal(size=(n, SPARE))
         self._vectors = np.linalg.qr(np.hstack([self._unit, start[:, 1:], spare]))[0][:, 1:]
 
@@ -52,7 +52,7 @@ class Projector:
         if width <= LOBPCG_SHARE * n:
             weights = self._refine(matrix, accuracy)
         else:
-            values, vectors = np.linalg.eigh(deflated(-matrix))
+            values, vectors = np.linalg.eigh(deflated(-matrix, self._unit[:, 0]))
             weights = self._weights(-values[:-1])
             self._vectors = vectors[:, : min(len(weights) + SPARE, n - 1)]
             self.work += DENSE_WORK * n**3
@@ -73,7 +73,9 @@ class Projector:
             rank, previous = len(weights), vectors
             vectors, images = basis @ mix[:, : rank + SPARE], products @ mix[:, : rank + SPARE]
             self.work += n * len(values) * (n + DENSE_WORK**2 * len(values))
-            residuals = images - images.mean(axis=0) + vectors * values[: rank + SPARE]
+            residuals = (
+                images - self._unit @ (self._unit.T @ images) + vectors * values[: rank + SPARE]
+            )
             if np.linalg.norm(residuals[:, :rank]) <= accuracy or rank > LOBPCG_SHARE * n:
                 break
         self._vectors = vectors

@@ -1,7 +1,7 @@
 """What estimators with a linear model at each node share: their inputs, and new nodes' models."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +10,6 @@ from sklearn.utils.validation import check_is_fitted
 
 from distsolve._estimators.base import (
     GraphEstimator,
-    given_graph,
     kept_table,
     named_table,
 )
@@ -18,12 +17,13 @@ from distsolve._estimators.nearby import nearest_rows
 from distsolve._estimators.targets import read_target
 from distsolve._kernels.vectors import Doubles
 from distsolve._models.clustering.recovery.interval import RecoveryInterval
+from distsolve._models.network_lasso.folds import Fold
 from distsolve._models.network_lasso.median import geometric_medians
 from distsolve._models.network_lasso.model import Regression, UserLink
 from distsolve._models.network_lasso.recovery import regression_interval
 from distsolve._results.path import ClusterPath
 from distsolve._results.result import Result
-from distsolve._runtime.arguments import check_count, check_gamma
+from distsolve._runtime.arguments import check_count, check_gamma, check_sample_weight
 from distsolve._runtime.editing import rows_at
 from distsolve._runtime.inputs import Inputs
 from distsolve._runtime.options import Options
@@ -32,10 +32,12 @@ from distsolve._runtime.solve import solve_inputs
 from distsolve._solvers.model import Samples
 from graphs.graph import Graph
 from graphs.neighbors.knn import knn_graph
+from graphs.neighbors.metrics import PRECOMPUTED
 from graphs.partition.blocks import Ints
 from storage.arrays.lazy import LazyRows
 from storage.arrays.runs import RUN_VALUES, point_runs, runs
 from storage.errors import InputError
+from storage.tables.edges import is_edge_source
 from storage.tables.points import Points, open_points
 
 
@@ -50,8 +52,7 @@ class Places:
 class NodeModels(GraphEstimator):
     ridge: float
     fit_intercept: bool
-    n_neighbors: int
-    phi: float | None
+    _fold: Fold | None = None
 
     def _link(self) -> str | UserLink:
         return "squared"
@@ -60,7 +61,14 @@ class NodeModels(GraphEstimator):
         return read_target(y, type(self).__name__, options)
 
     def _inputs(
-        self, X: Any, y: Any, graph: Any, nodes: Any, coordinates: Any, options: Options
+        self,
+        X: Any,
+        y: Any,
+        graph: Any,
+        nodes: Any,
+        coordinates: Any,
+        options: Options,
+        weights: Any = None,
     ) -> tuple[Inputs, Places | None]:
         if not isinstance(self.fit_intercept, bool | np.bool_):
             raise InputError(f"fit_intercept must be True or False, not {self.fit_intercept!r}")
@@ -75,29 +83,38 @@ class NodeModels(GraphEstimator):
             else Places(kept_table(coordinates, "coordinates", options), False)
         )
         owners = None if nodes is None else _node_numbers(nodes, count)
+        if fold := Fold.of(graph, count, owners):
+            graph, owners = fold.edges(graph), None
+        self._fold, weights = fold, check_sample_weight(weights, count)
         n = count if owners is None else _node_count(owners, graph, places, options)
         if places and places.points.shape[0] != n:
             raise InputError(
                 f"there are {n:,} nodes, but coordinates has {places.points.shape[0]:,} rows"
             )
-        _check_unique(model, features.shape[1], owners, n)
+        flat = _check_unique(model, features.shape[1], owners, weights, n)
+        model = replace(model, weighted=weights is not None, flat=flat)
 
         near = places or (Places(features, True) if owners is None else None)
         if graph is not None:
-            graph = given_graph(graph, n, options)
+            graph = self._given_graph(graph, n, options, features.ids if owners is None else None)
             # With nothing better, rows that are close in order are the likeliest to be neighbours.
             points = places.points if places else open_points(np.arange(n))
         elif near:
-            points, search = near.points, {"n_neighbors": self.n_neighbors, "phi": self.phi}
-            graph = knn_graph(points, **search, **options.resources)  # type: ignore[arg-type]
+            if self.metric == PRECOMPUTED:
+                raise InputError("give the precomputed distances between the nodes as graph")
+            points = near.points
+            graph = knn_graph(points, **self._search, **options.resources)
         else:
             raise InputError("with nodes, give a graph on them, or their coordinates")
-        inputs = Inputs(points, graph, None, model, Samples((features, targets), owners))
-        return inputs, near
+        roots = () if weights is None else (open_points(np.sqrt(weights)),)
+        return Inputs(
+            points, graph, None, model, Samples((features, *roots, targets), owners)
+        ), near
 
     def _keep_models(self, result: Result, places: Places | None) -> None:
         self._keep_result(result)
-        self._places, models, d = places, result.centroids, self.n_features_in_
+        self._places = places and replace(places, points=places.points.pinned())
+        models, d = result.centroids, self.n_features_in_
         self.coef_ = models[:, :d] if isinstance(models, np.ndarray) else _FirstColumns(models, d)
         self.intercept_ = np.zeros(len(models))
         for run in runs(len(models), RUN_VALUES // models.shape[1]) if models.shape[1] > d else ():
@@ -108,6 +125,8 @@ class NodeModels(GraphEstimator):
         check_is_fitted(self)
         features, options = self._read(X, reset=False), self._options()
         d, out = features.shape[1], np.empty(features.shape[0])
+        if self._fold and self._fold.covers(graph):
+            graph, nodes, coordinates = self._fold.links(graph, self.labels_), None, None
         if sum(given is not None for given in (graph, nodes, coordinates)) > 1:
             raise InputError("give only one of graph, nodes and coordinates")
         for run, links in self._links(features, graph, nodes, coordinates, options):
@@ -146,7 +165,7 @@ class NodeModels(GraphEstimator):
         new = features if places.features else named_table(coordinates, "coordinates", options)
         if new.shape != (wanted := (shape[0], places.points.shape[1])):
             raise InputError(f"coordinates must have shape {wanted}, not {new.shape}")
-        for run, rows, squared in nearest_rows(new, places.points, k):
+        for run, rows, squared in nearest_rows(new, places.points, k, metric=self.metric):
             # By inverse distance. A row at a fitted node's own place takes only such nodes.
             weights = np.divide(squared[:, :1], squared, out=np.ones(rows.shape), where=squared > 0)
             starts = np.arange(len(rows) + 1) * rows.shape[1]
@@ -158,7 +177,14 @@ class ConvexNodeModels(NodeModels):
     gamma: float
 
     def fit(
-        self, X: Any, y: Any, graph: Any = None, *, nodes: Any = None, coordinates: Any = None
+        self,
+        X: Any,
+        y: Any,
+        graph: Any = None,
+        *,
+        nodes: Any = None,
+        coordinates: Any = None,
+        sample_weight: Any = None,
     ) -> Self:
         """Fit a model at each node.
 
@@ -174,6 +200,8 @@ class ConvexNodeModels(NodeModels):
             Each sample's node, from 0. By default each sample is a node of its own.
         coordinates : (n, k) array, data frame or path, optional
             Where the nodes are.
+        sample_weight : (m,) array, optional
+            Each row's weight in the loss, which may be 0. By default 1.
 
         Returns
         -------
@@ -181,7 +209,7 @@ class ConvexNodeModels(NodeModels):
             The fitted estimator.
         """
         gamma, options = check_gamma(self.gamma), self._options()
-        inputs, places = self._inputs(X, y, graph, nodes, coordinates, options)
+        inputs, places = self._inputs(X, y, graph, nodes, coordinates, options, sample_weight)
         self._keep_models(solve_inputs(inputs, options, gamma), places)
         return self
 
@@ -195,6 +223,7 @@ class ConvexNodeModels(NodeModels):
         coordinates: Any = None,
         gammas: Iterable[float] | None = None,
         n_steps: int = 20,
+        sample_weight: Any = None,
     ) -> ClusterPath:
         """Solve for each γ in turn, from the solution before, and leave this estimator as it was.
 
@@ -215,6 +244,8 @@ class ConvexNodeModels(NodeModels):
             distinct models to one that fuses each connected component.
         n_steps : int, default 20
             How many to choose, if `gammas` is not given.
+        sample_weight : (m,) array, optional
+            Each row's weight in the loss, which may be 0. By default 1.
 
         Returns
         -------
@@ -222,7 +253,7 @@ class ConvexNodeModels(NodeModels):
             A step's ``centroids`` are the nodes' coefficients, and then their intercepts if fitted.
         """
         options, twin = self._options(), self.__sklearn_clone__()
-        inputs, _ = twin._inputs(X, y, graph, nodes, coordinates, options)
+        inputs, _ = twin._inputs(X, y, graph, nodes, coordinates, options, sample_weight)
         return run_path(inputs, options, gammas, n_steps, None)
 
     def recovery_interval(
@@ -314,15 +345,21 @@ def _node_count(owners: Ints, graph: Any, places: Places | None, options: Option
     else:
         # The last nodes may have edges and no samples, or the reverse.
         n = int(owners.max()) + 1
-        if graph is not None and np.size(graph):
+        if graph is not None and (is_edge_source(graph) or np.size(graph)):
             n = max(n, Graph(graph, memory_limit=options.limit, scratch=options.scratch).n_nodes)
     _node_numbers(owners, len(owners), n)
     return n
 
 
-def _check_unique(model: Regression, d: int, owners: Ints | None, n: int) -> None:
-    """Refuse what is plain from the counts. The blocks check the rank of the rest."""
-    counts = np.ones(1, int) if owners is None else np.bincount(owners, minlength=n)
+def _check_unique(
+    model: Regression, d: int, owners: Ints | None, weights: Doubles | None, n: int
+) -> bool:
+    """Refuse what is plain from the counts, and say if some node's loss is flat in its intercept.
+
+    The blocks check the rank of the rest.
+    """
+    counted = np.ones(1 if owners is None else len(owners)) if weights is None else weights > 0
+    counts = counted if owners is None else np.bincount(owners, counted, n)
     node, fewest = int(counts.argmin()), int(counts.min())
     if model.link != "squared":
         if model.ridge == 0:
@@ -332,11 +369,7 @@ def _check_unique(model: Regression, d: int, owners: Ints | None, n: int) -> Non
             f"the loss of node {node} has no unique minimum: its {fewest} sample(s) do not "
             f"determine {d + model.intercept} coefficient(s); raise ridge"
         )
-    elif model.intercept and fewest == 0:
-        raise InputError(
-            f"the loss of node {node} has no unique minimum: it has no samples, and the ridge "
-            "leaves the intercept free; set fit_intercept=False and add a column of ones to X"
-        )
+    return model.link == "squared" and model.intercept and fewest == 0
 
 
 def _checked_links(graph: Any, shape: tuple[int, int]) -> sparse.csr_array:

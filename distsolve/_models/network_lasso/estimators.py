@@ -13,6 +13,7 @@ from distsolve._models.network_lasso.base import ConvexNodeModels
 from distsolve._models.network_lasso.loss import Link
 from distsolve._models.network_lasso.model import UserLink
 from distsolve._runtime.options import Callback, Options
+from graphs.neighbors.metrics import Metric
 from storage.errors import InputError
 from storage.staging import PathLike
 from storage.tables.points import Points, open_points
@@ -47,6 +48,9 @@ class NetworkLasso(PlacedScore, RegressorMixin, ConvexNodeModels):
         own spacing.
     norm : {1, 2, numpy.inf}, default 2
         The norm of the differences of neighbours' models.
+    metric : str or callable, default "euclidean"
+        That of the neighbour graph, such as ``"cosine"`` or ``"haversine"``: see `knn_graph`. With
+        ``"precomputed"``, the `graph` that `fit` is given holds distances.
     tol : float, default 1e-6
         The relative duality gap to reach.
     max_iter : int, optional
@@ -123,6 +127,7 @@ class NetworkLasso(PlacedScore, RegressorMixin, ConvexNodeModels):
         n_neighbors: int = 10,
         phi: float | None = None,
         norm: float = 2,
+        metric: Metric = "euclidean",
         tol: float = 1e-6,
         max_iter: int | None = None,
         client: "Client | None" = None,
@@ -138,7 +143,7 @@ class NetworkLasso(PlacedScore, RegressorMixin, ConvexNodeModels):
         self.gamma, self.ridge, self.fit_intercept = gamma, ridge, fit_intercept
         self.n_neighbors, self.phi, self.norm = n_neighbors, phi, norm
         self.tol, self.max_iter, self.client = tol, max_iter, client
-        self.memory_limit, self.scratch = memory_limit, scratch
+        self.metric, self.memory_limit, self.scratch = metric, memory_limit, scratch
         self.out, self.resume, self.overwrite = out, resume, overwrite
         self.callback, self.n_blocks, self.checkpoint_every = callback, n_blocks, checkpoint_every
         self.loss = loss
@@ -200,6 +205,9 @@ class NetworkLogisticRegression(PlacedScore, ClassifierMixin, ConvexNodeModels):
         own spacing.
     norm : {1, 2, numpy.inf}, default 2
         The norm of the differences of neighbours' models.
+    metric : str or callable, default "euclidean"
+        That of the neighbour graph, such as ``"cosine"`` or ``"haversine"``: see `knn_graph`. With
+        ``"precomputed"``, the `graph` that `fit` is given holds distances.
     tol : float, default 1e-6
         The relative duality gap to reach.
     max_iter : int, optional
@@ -277,6 +285,7 @@ class NetworkLogisticRegression(PlacedScore, ClassifierMixin, ConvexNodeModels):
         n_neighbors: int = 10,
         phi: float | None = None,
         norm: float = 2,
+        metric: Metric = "euclidean",
         tol: float = 1e-6,
         max_iter: int | None = None,
         client: "Client | None" = None,
@@ -292,7 +301,7 @@ class NetworkLogisticRegression(PlacedScore, ClassifierMixin, ConvexNodeModels):
         self.gamma, self.ridge, self.fit_intercept = gamma, ridge, fit_intercept
         self.n_neighbors, self.phi, self.norm = n_neighbors, phi, norm
         self.tol, self.max_iter, self.client = tol, max_iter, client
-        self.memory_limit, self.scratch = memory_limit, scratch
+        self.metric, self.memory_limit, self.scratch = metric, memory_limit, scratch
         self.out, self.resume, self.overwrite = out, resume, overwrite
         self.callback, self.n_blocks, self.checkpoint_every = callback, n_blocks, checkpoint_every
 

@@ -79,22 +79,33 @@ class LinearModels(Loss):
         bound: float | None,
         scale: float,
         ridges: Doubles,
+        weights: Doubles | None = None,
     ) -> None:
+        self._weights = None if weights is None else subdomain.keep(weights)
         self.design, self.ridges, self.scale = subdomain.keep(design), ridges, scale
         self._link, self._bound = link, bound
         self.masses = subdomain.keep(np.ones(design.n_nodes))
 
+    def terms(self, predictions: Doubles) -> tuple[Doubles, Doubles, Doubles]:
+        """Each sample's loss and its first two derivatives, times any weight."""
+        terms, weights = self._link(predictions, self.design.targets), self._weights
+        if weights is None:
+            return terms
+        # The link may overflow where it has no weight.
+        values, slopes, curvatures = (np.where(weights > 0, weights * term, 0.0) for term in terms)
+        return values, slopes, curvatures
+
     @OVERFLOWING
     def start(self) -> Doubles:
         design = self.design
-        values, slopes, curvatures = self._link(np.zeros(len(design.nodes)), design.targets)
+        values, slopes, curvatures = self.terms(np.zeros(len(design.nodes)))
         downhill = design.spread(-self.scale * slopes, design.zeros())
         moves, squares = design.predict(downhill), downhill**2
         shrinking = squares @ self.ridges
         bend = self.scale * design.sums(curvatures * moves**2) + shrinking
         lengths = np.divide(squares.sum(axis=1), bend, out=np.zeros(len(bend)), where=bend > 0)
         for _ in range(MOST_HALVINGS):
-            changes = self._link(lengths[design.nodes] * moves, design.targets)[0] - values
+            changes = self.terms(lengths[design.nodes] * moves)[0] - values
             worse = ~(self.scale * design.sums(changes) + lengths**2 * shrinking / 2 <= 0)
             if not worse.any():
                 break
@@ -104,7 +115,7 @@ class LinearModels(Loss):
     @OVERFLOWING
     def gradient(self, x: Doubles, out: Doubles) -> float:
         design = self.design
-        values, slopes, _ = self._link(design.predict(x), design.targets)
+        values, slopes, _ = self.terms(design.predict(x))
         value = self.scale * float(values.sum())
         value += samples.shrink(design.width, design.n_nodes, self.ridges, x, out)
         design.spread(self.scale * slopes, out)
@@ -119,8 +130,9 @@ class LinearModels(Loss):
         design = self.design
         if x is None:
             curvatures = np.full(len(design.nodes), self.scale * (self._bound or 0.0))
+            curvatures *= 1.0 if self._weights is None else self._weights
         else:
-            curvatures = self.scale * self._link(design.predict(x), design.targets)[2]
+            curvatures = self.scale * self.terms(design.predict(x))[2]
         if level.order == level.columns:
             terms = (
                 width_of(level.masses.shape[1]),

@@ -11,7 +11,9 @@ from typing import Any, ClassVar
 import cloudpickle
 import numpy as np
 
+from distsolve._kernels.penalties import Norm
 from distsolve._kernels.vectors import WIDEST_UNROLLED, Doubles
+from distsolve._models.network_lasso.flat import FlatIntercepts, FlatProblem, with_phantoms
 from distsolve._models.network_lasso.loss import (
     WIDEST_DENSE,
     Design,
@@ -19,9 +21,12 @@ from distsolve._models.network_lasso.loss import (
     LinearModels,
     Link,
 )
+from distsolve._parallel.objects import Distributed
 from distsolve._parallel.subdomain import Subdomain
+from distsolve._solvers.block import Block
 from distsolve._solvers.losses import Curvature, Loss, log_loss
 from distsolve._solvers.model import BlockData, Model, Samples, SampleSummary
+from distsolve._solvers.problem import Problem
 from distsolve._solvers.units import Units, power_of_two
 from graphs.neighbors.search.distances import check_range
 from storage.errors import InputError
@@ -94,6 +99,8 @@ class Regression(Model):
     ridge: float
     intercept: bool
     link: str | UserLink = "squared"
+    # Whether the roots of the samples' weights come before their targets.
+    weighted: bool = False
     name: ClassVar[str] = "network lasso"
     reads_points: ClassVar[bool] = False
 
@@ -117,7 +124,7 @@ class Regression(Model):
 
     def columns(self, points: Points, samples: Samples | None) -> int:
         assert samples is not None
-        return samples.shape[1] - 1 + self.intercept
+        return samples.shape[1] - 1 - self.weighted + self.intercept
 
     def node_bytes(self, points: Points, samples: Samples | None) -> float:
         assert samples is not None
@@ -130,27 +137,41 @@ class Regression(Model):
         """The unit of mass is about the mean eigenvalue of a node's Hessian."""
         assert samples is not None
         check_range(samples.magnitudes * [[0], [1]])
-        count, n, squares = samples.count, samples.n_nodes, float(samples.squares[:-1].sum())
-        d = len(samples.squares) - 1 + self.intercept
-        mean = (self.bound or 1.0) * (squares + self.intercept * count) / (n * d) + self.ridge
+        count, n, d = samples.count, samples.n_nodes, len(samples.squares) - 1 - self.weighted
+        squares, d = float(samples.squares[:d].sum()) + self.intercept * count, d + self.intercept
+        weight = samples.squares[-2] / count if self.weighted else 1.0
+        mean = (self.bound or 1.0) * weight * squares / (n * d) + self.ridge
         return Units(np.zeros(d), 1.0, power_of_two(mean))
 
     def loss(self, subdomain: Subdomain, data: BlockData, units: Units) -> Loss:
         n, targets = len(data.rows), data.table[:, -1].copy()
-        a = np.hstack([data.table[:, :-1], np.ones((len(targets), int(self.intercept)))])
+        a = np.hstack(
+            [data.table[:, : -1 - self.weighted], np.ones((len(targets), int(self.intercept)))]
+        )
         starts = np.searchsorted(data.nodes, np.arange(n + 1)).astype(np.int32)
         design, scale = Design(a, targets, data.nodes, starts), 1 / units.mass
         ridges = np.full(a.shape[1], self.ridge * scale)
         if self.link != "squared":
             link = log_loss if isinstance(self.link, str) else self.link
-            return LinearModels(subdomain, design, link, self.bound, scale, ridges)
+            weights = data.table[:, -2] ** 2 if self.weighted else None
+            return LinearModels(subdomain, design, link, self.bound, scale, ridges, weights)
+        if self.weighted:
+            a *= data.table[:, -2:-1]
+            targets *= data.table[:, -2]
         if self.intercept:
             ridges[-1] = 0.0
         several = (np.diff(starts) > 1).any()
+        if self.flat:
+            design, phantoms = with_phantoms(design, scale)
         whiteners = None
         if self.ridge == 0 or (several and self._whitened(a.shape[1])):
             whiteners = _whiteners(design, scale, ridges, data)
+        if self.flat:
+            return FlatIntercepts(phantoms, subdomain, design, scale, ridges, whiteners)
         return LeastSquares(subdomain, design, scale, ridges, whiteners)
+
+    def problem(self, blocks: Distributed[Block], norm: Norm, columns: int) -> Problem:
+        return (FlatProblem if self.flat else Problem).of(blocks, norm, columns, self.curvature)
 
     def _whitened(self, d: int) -> bool:
         return self.link == "squared" and (self.ridge == 0 or d <= WIDEST_WHITENED)

@@ -1,5 +1,6 @@
 """Convex clustering that also selects features."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -7,10 +8,10 @@ import numpy as np
 from distsolve._models.clustering.base import Clusterer
 from distsolve._models.sparse_clustering.model import SparseClustering
 from distsolve._runtime.arguments import check_gamma
-from distsolve._runtime.inputs import Inputs
 from distsolve._runtime.options import Callback
 from distsolve._runtime.solve import solve_inputs
 from distsolve._solvers.model import Samples
+from graphs.neighbors.metrics import Metric
 from storage.arrays.runs import point_runs
 from storage.errors import InputError
 from storage.staging import PathLike
@@ -43,6 +44,9 @@ class SparseConvexClustering(Clusterer):
         own spacing.
     norm : {1, 2, numpy.inf}, default 2
         The norm of the differences x_i − x_j.
+    metric : str or callable, default "euclidean"
+        That of the neighbour graph, such as ``"cosine"`` or ``"haversine"``: see `knn_graph`. With
+        ``"precomputed"``, the `graph` that `fit` is given holds distances.
     tol : float, default 1e-6
         The relative duality gap to reach.
     max_iter : int, optional
@@ -120,6 +124,7 @@ class SparseConvexClustering(Clusterer):
         n_neighbors: int = 10,
         phi: float | None = None,
         norm: float = 2,
+        metric: Metric = "euclidean",
         tol: float = 1e-6,
         max_iter: int | None = None,
         client: "Client | None" = None,
@@ -135,11 +140,19 @@ class SparseConvexClustering(Clusterer):
         self.gamma, self.sparsity, self.penalty = gamma, sparsity, penalty
         self.n_neighbors, self.phi, self.norm = n_neighbors, phi, norm
         self.tol, self.max_iter, self.client = tol, max_iter, client
-        self.memory_limit, self.scratch = memory_limit, scratch
+        self.metric, self.memory_limit, self.scratch = metric, memory_limit, scratch
         self.out, self.resume, self.overwrite = out, resume, overwrite
         self.callback, self.n_blocks, self.checkpoint_every = callback, n_blocks, checkpoint_every
 
-    def fit(self, X: Any, y: Any = None, graph: Any = None, *, weights: Any = None) -> Self:
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        graph: Any = None,
+        *,
+        weights: Any = None,
+        sample_weight: Any = None,
+    ) -> Self:
         """Cluster the rows of X.
 
         Parameters
@@ -153,6 +166,8 @@ class SparseConvexClustering(Clusterer):
         weights : (d,) or (n, d) array, optional
             The h of Σ_i ‖h_i ∘ x_i‖₁², or under the group penalty one factor for each column. They
             are 0 or more, and 1 by default.
+        sample_weight : (n,) array, optional
+            Each row's weight in the loss, which may be 0. By default 1.
 
         Returns
         -------
@@ -164,11 +179,10 @@ class SparseConvexClustering(Clusterer):
             raise InputError(f"penalty must be 'exclusive' or 'group', not {self.penalty!r}")
         options, points = self._options(), self._read(X, reset=True)
         by_column, by_entry = self._weights(weights, points.shape)
-        graph = self._graph(points, y, graph, options)
-        model = SparseClustering(sparsity, self.penalty, by_column)
-        self._keep(
-            points, solve_inputs(Inputs(points, graph, None, model, by_entry), options, gamma)
-        )
+        inputs = self._inputs(points, y, graph, sample_weight, options)
+        model = SparseClustering(sparsity, self.penalty, by_column, flat=inputs.model.flat)
+        inputs = replace(inputs, model=model, samples=by_entry)
+        self._keep(points, solve_inputs(inputs, options, gamma))
         return self
 
     @property

@@ -39,6 +39,9 @@ class SparseLoss(Loss):
     def conjugate_gap(self, residual: NDArray) -> float:
         return self._distance.conjugate_gap(residual)
 
+    def flat_gap(self, x: Doubles, residual: Doubles) -> float:
+        return self._distance.flat_gap(x, residual)
+
     def hessian(self, level: Level, x: Doubles | None) -> None:
         self._distance.hessian(level, x)
         if x is None:
@@ -73,10 +76,10 @@ class SparseLoss(Loss):
         v, n = self._point(x, tau), len(self._w)
         y = soft_threshold(v, self.penalty.thresholds(v, 1 / tau, self.totals))
         diagonal, remainder = self.penalty.stiffness(y, tau, self.totals)
-        level.set_masses(1 + diagonal)
         level.remainder = self._subdomain.keep(remainder)
         p = tau * (v - y)
         gradient[:n] += p
+        level.set_masses(self._distance.curvatures(gradient) + diagonal)
         # By Euler's theorem on homogeneous functions, h(Y) is ⟨P, Y⟩ over h's degree.
         value = inner(p, x[:n]) - (1 - 1 / self.penalty.degree) * inner(p, y)
         p -= self._w
@@ -94,22 +97,22 @@ class SparseLoss(Loss):
         return soft_threshold(*np.hsplit(means, 2))
 
     def final_sizes(self, x: Doubles, gradient: Doubles) -> tuple[Doubles, Doubles]:
-        """Of x, and of A − BᵀZ, given the smooth part's gradient at x."""
+        """Of x, and of x less the smooth part's gradient there."""
         n = len(self._w)
         return self.penalty.sizes(x[:n]), self.penalty.sizes(x[:n] - gradient[:n])
 
     def node_gap(self, x: Doubles, gradient: Doubles, totals: Doubles) -> float:
         """The nodes' share of the duality gap, less h(x). The gradient becomes the prox residual.
 
-        With Y the prox of h at A − BᵀZ, which minimises the Lagrangian, and P the rest of that
-        point, the share is ½ ‖x − Y‖² + h(x) − h(Y) − ⟨P, x − Y⟩.
+        With Y the prox of h at x less the gradient, and P the rest of that point, the share is
+        ½ ‖x − Y‖² / mass + h(x) − h(Y) − ⟨P, x − Y⟩. With masses of 1, Y minimises the Lagrangian.
         """
         n = len(self._w)
         v = x[:n] - gradient[:n]
         y = soft_threshold(v, self.penalty.thresholds(v, 1.0, totals))
         p, residual = v - y, np.subtract(x[:n], y, out=gradient[:n])
         tangent = inner(p, x[:n]) - (1 - 1 / self.penalty.degree) * inner(p, y)
-        return inner(residual, residual) / 2 - tangent
+        return self.conjugate_gap(residual) + self.flat_gap(x, residual) - tangent
 
     def _point(self, x: Doubles, tau: float) -> Doubles:
         return x[: len(self._w)] + self._w / tau

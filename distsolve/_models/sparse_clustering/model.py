@@ -13,7 +13,8 @@ from distsolve._models.sparse_clustering.problem import ColumnSparseProblem, Spa
 from distsolve._parallel.objects import Distributed
 from distsolve._parallel.subdomain import Subdomain
 from distsolve._solvers.block import Block
-from distsolve._solvers.losses import Loss, SquaredDistance
+from distsolve._solvers.flat import distance_loss
+from distsolve._solvers.losses import Loss
 from distsolve._solvers.model import BlockData, Model, Samples, SampleSummary
 from distsolve._solvers.problem import Problem
 from distsolve._solvers.units import Units, power_of_two
@@ -39,18 +40,22 @@ class SparseClustering(Model):
     def units(self, box: Doubles, mean_mass: float, samples: SampleSummary | None) -> Units:
         # The penalty draws towards the origin, so that must stay where it is.
         origin = np.zeros(box.shape[1])
-        check_range(np.vstack([box, origin]))
-        return Units(origin, power_of_two(np.abs(box).max()), 1.0)
+        check_range(rows := np.vstack([box, origin]))
+        length, box = (
+            power_of_two(np.abs(box).max()),
+            np.stack([rows.min(axis=0), rows.max(axis=0)]),
+        )
+        return Units(origin, length, power_of_two(mean_mass), box / length)
 
     def loss(self, subdomain: Subdomain, data: BlockData, units: Units) -> Loss:
-        distance = SquaredDistance(subdomain.keep(data.points), subdomain.keep(data.masses))
+        distance = distance_loss(subdomain, data, units, self.flat)
         d = data.points.shape[1]
         weights = data.table if len(data.table) else np.array([self.weights or np.ones(d)], float)
         if self.penalty == "group":
             return SparseLoss(
-                subdomain, distance, ColumnGroups(self.sparsity / units.length, weights)
+                subdomain, distance, ColumnGroups(self.sparsity / units.gamma, weights)
             )
-        return SparseLoss(subdomain, distance, Exclusive(self.sparsity, weights))
+        return SparseLoss(subdomain, distance, Exclusive(self.sparsity / units.mass, weights))
 
     def problem(self, blocks: Distributed[Block], norm: Norm, columns: int) -> Problem:
         kind = ColumnSparseProblem if self.penalty == "group" else SparseProblem

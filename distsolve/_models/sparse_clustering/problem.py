@@ -31,7 +31,9 @@ class SparseProblem(Problem):
         sizes = found.snapped.sum(_final_sizes)
         penalties, shares = zip(*found.snapped.run(_measure, *sizes), strict=True)
         stationarity = max(penalties[0] + sum(shares), 0.0)
-        return replace(found, loss=found.loss + penalties[0], stationarity=stationarity)
+        return replace(
+            found, loss=found.loss + penalties[0], stationarity=stationarity, flatness=0.0
+        )
 
 
 class ColumnSparseProblem(SparseProblem):

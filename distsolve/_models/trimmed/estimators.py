@@ -24,8 +24,10 @@ from distsolve._runtime.inputs import Inputs
 from distsolve._runtime.options import Callback, Options
 from distsolve._runtime.path import listed_steps, run_path
 from distsolve._runtime.solve import solve_inputs
+from graphs.neighbors.metrics import Metric
 from storage.errors import InputError
 from storage.staging import PathLike
+from storage.tables.points import Points
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -99,6 +101,9 @@ class TrimmedClustering(TrimmedEstimator, Clusterer):
         rises, and local moves follow, which reach a lower objective.
     n_neighbors : int, default 10
         Neighbours of each point in the graph, if `fit` is not given one.
+    metric : str or callable, default "euclidean"
+        That of the neighbour graph, such as ``"cosine"`` or ``"haversine"``: see `knn_graph`. With
+        ``"precomputed"``, the `graph` that `fit` is given holds distances.
     tol : float, default 1e-6
         The `stationarity_` to reach.
     max_iter : int, optional
@@ -175,6 +180,7 @@ class TrimmedClustering(TrimmedEstimator, Clusterer):
         init: str = "both",
         rho: float | None = None,
         n_neighbors: int = 10,
+        metric: Metric = "euclidean",
         tol: float = 1e-6,
         max_iter: int | None = None,
         client: "Client | None" = None,
@@ -189,11 +195,11 @@ class TrimmedClustering(TrimmedEstimator, Clusterer):
     ) -> None:
         self.n_cuts, self.gamma, self.init, self.n_neighbors = n_cuts, gamma, init, n_neighbors
         self.rho, self.tol, self.max_iter, self.client = rho, tol, max_iter, client
-        self.memory_limit, self.scratch = memory_limit, scratch
+        self.metric, self.memory_limit, self.scratch = metric, memory_limit, scratch
         self.out, self.resume, self.overwrite = out, resume, overwrite
         self.callback, self.n_blocks, self.checkpoint_every = callback, n_blocks, checkpoint_every
 
-    def fit(self, X: Any, y: Any = None, graph: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, graph: Any = None, *, sample_weight: Any = None) -> Self:
         """Cluster the rows of X.
 
         Parameters
@@ -204,18 +210,23 @@ class TrimmedClustering(TrimmedEstimator, Clusterer):
             Ignored, unless it is the graph.
         graph : Graph, sparse matrix, (m, 2) array or path, optional
             In place of the neighbour graph. A matrix holds weights, not distances.
+        sample_weight : (n,) array, optional
+            Each row's weight in the loss, which may be 0. By default 1.
 
         Returns
         -------
         self
             The fitted estimator.
         """
-        inputs, threshold = self._trimmed(X, y, graph, self._settings()[0])
-        self._keep(inputs.points, solve_inputs(inputs, self._options(), self._gamma(threshold)))
+        points = self._read(X, reset=True)
+        inputs, threshold = self._trimmed(points, y, graph, sample_weight, self._settings()[0])
+        self._keep(points, solve_inputs(inputs, self._options(), self._gamma(threshold)))
         self.threshold_ = threshold
         return self
 
-    def path(self, X: Any, graph: Any = None, *, n_cuts: Iterable[int]) -> ClusterPath:
+    def path(
+        self, X: Any, graph: Any = None, *, n_cuts: Iterable[int], sample_weight: Any = None
+    ) -> ClusterPath:
         """Solve for each of `n_cuts` in turn, each from the last, and leave this estimator alone.
 
         Falling order is the usual one.
@@ -228,6 +239,8 @@ class TrimmedClustering(TrimmedEstimator, Clusterer):
             In place of the neighbour graph. A matrix holds weights, not distances.
         n_cuts : sequence of int
             The most edges whose ends may differ, at each step.
+        sample_weight : (n,) array, optional
+            Each row's weight in the loss, which may be 0. By default 1.
 
         Returns
         -------
@@ -235,16 +248,17 @@ class TrimmedClustering(TrimmedEstimator, Clusterer):
             Its `gammas` are all equal, and its `gaps` are NaN.
         """
         steps = self._settings(() if n_cuts is None else n_cuts)
-        inputs, threshold = self.__sklearn_clone__()._trimmed(X, None, graph, steps[0])
+        points = self.__sklearn_clone__()._read(X, reset=True)
+        inputs, threshold = self._trimmed(points, None, graph, sample_weight, steps[0])
         return self._run_path(inputs, threshold, steps)
 
-    def _trimmed(self, X: Any, y: Any, graph: Any, settings: Settings) -> tuple[Inputs, float]:
-        options, points = self._options(), self._read(X, reset=True)
-        graph = self._graph(points, y, graph, options)
-        model = TrimmedCentroids(
-            settings=settings, edges_per_node=len(graph.edges) / points.shape[0]
-        )
-        return Inputs(points, graph, None, model), clustering_threshold(points)
+    def _trimmed(
+        self, points: Points, y: Any, graph: Any, weights: Any, settings: Settings
+    ) -> tuple[Inputs, float]:
+        inputs = self._inputs(points, y, graph, weights, self._options())
+        each = len(inputs.graph.edges) / points.shape[0]
+        model = TrimmedCentroids(settings=settings, edges_per_node=each, flat=inputs.model.flat)
+        return replace(inputs, model=model), clustering_threshold(inputs.points, inputs.masses)
 
 
 class NetworkTrimmedLasso(PlacedScore, RegressorMixin, TrimmedEstimator, NodeModels):
@@ -278,6 +292,9 @@ class NetworkTrimmedLasso(PlacedScore, RegressorMixin, TrimmedEstimator, NodeMod
     n_neighbors : int, default 10
         Neighbours of each node in the graph, if `fit` is not given one, and of a new node in
         `predict`.
+    metric : str or callable, default "euclidean"
+        That of the neighbour graph, such as ``"cosine"`` or ``"haversine"``: see `knn_graph`. With
+        ``"precomputed"``, the `graph` that `fit` is given holds distances.
     tol : float, default 1e-6
         The `stationarity_` to reach.
     max_iter : int, optional
@@ -359,6 +376,7 @@ class NetworkTrimmedLasso(PlacedScore, RegressorMixin, TrimmedEstimator, NodeMod
         rho: float | None = None,
         proximal: bool = False,
         n_neighbors: int = 10,
+        metric: Metric = "euclidean",
         tol: float = 1e-6,
         max_iter: int | None = None,
         client: "Client | None" = None,
@@ -374,12 +392,19 @@ class NetworkTrimmedLasso(PlacedScore, RegressorMixin, TrimmedEstimator, NodeMod
         self.n_cuts, self.ridge, self.fit_intercept = n_cuts, ridge, fit_intercept
         self.gamma, self.init, self.proximal, self.n_neighbors = gamma, init, proximal, n_neighbors
         self.rho, self.tol, self.max_iter, self.client = rho, tol, max_iter, client
-        self.memory_limit, self.scratch = memory_limit, scratch
+        self.metric, self.memory_limit, self.scratch = metric, memory_limit, scratch
         self.out, self.resume, self.overwrite = out, resume, overwrite
         self.callback, self.n_blocks, self.checkpoint_every = callback, n_blocks, checkpoint_every
 
     def fit(
-        self, X: Any, y: Any, graph: Any = None, *, nodes: Any = None, coordinates: Any = None
+        self,
+        X: Any,
+        y: Any,
+        graph: Any = None,
+        *,
+        nodes: Any = None,
+        coordinates: Any = None,
+        sample_weight: Any = None,
     ) -> Self:
         """Fit a model at each node.
 
@@ -395,6 +420,8 @@ class NetworkTrimmedLasso(PlacedScore, RegressorMixin, TrimmedEstimator, NodeMod
             Each sample's node, from 0. By default each sample is a node of its own.
         coordinates : (n, k) array, data frame or path, optional
             Where the nodes are.
+        sample_weight : (m,) array, optional
+            Each row's weight in the loss, which may be 0. By default 1.
 
         Returns
         -------
@@ -402,7 +429,7 @@ class NetworkTrimmedLasso(PlacedScore, RegressorMixin, TrimmedEstimator, NodeMod
             The fitted estimator.
         """
         inputs, threshold, places = self._trimmed(
-            X, y, graph, nodes, coordinates, self._settings()[0]
+            X, y, graph, nodes, coordinates, sample_weight, self._settings()[0]
         )
         self._keep_models(solve_inputs(inputs, self._options(), self._gamma(threshold)), places)
         self.threshold_ = threshold
@@ -417,6 +444,7 @@ class NetworkTrimmedLasso(PlacedScore, RegressorMixin, TrimmedEstimator, NodeMod
         n_cuts: Iterable[int],
         nodes: Any = None,
         coordinates: Any = None,
+        sample_weight: Any = None,
     ) -> ClusterPath:
         """Solve for each of `n_cuts` in turn, each from the last, and leave this estimator alone.
 
@@ -436,6 +464,8 @@ class NetworkTrimmedLasso(PlacedScore, RegressorMixin, TrimmedEstimator, NodeMod
             Each sample's node, from 0. By default each sample is a node of its own.
         coordinates : (n, k) array, data frame or path, optional
             Where the nodes are.
+        sample_weight : (m,) array, optional
+            Each row's weight in the loss, which may be 0. By default 1.
 
         Returns
         -------
@@ -444,7 +474,9 @@ class NetworkTrimmedLasso(PlacedScore, RegressorMixin, TrimmedEstimator, NodeMod
             The path's `gammas` are all equal, and its `gaps` are NaN.
         """
         steps, twin = self._settings(() if n_cuts is None else n_cuts), self.__sklearn_clone__()
-        inputs, threshold, _ = twin._trimmed(X, y, graph, nodes, coordinates, steps[0])
+        inputs, threshold, _ = twin._trimmed(
+            X, y, graph, nodes, coordinates, sample_weight, steps[0]
+        )
         return self._run_path(inputs, threshold, steps)
 
     def predict(
@@ -472,17 +504,28 @@ class NetworkTrimmedLasso(PlacedScore, RegressorMixin, TrimmedEstimator, NodeMod
         return self._decide(X, graph, nodes, coordinates)
 
     def _trimmed(
-        self, X: Any, y: Any, graph: Any, nodes: Any, coordinates: Any, settings: Settings
+        self,
+        X: Any,
+        y: Any,
+        graph: Any,
+        nodes: Any,
+        coordinates: Any,
+        weights: Any,
+        settings: Settings,
     ) -> tuple[Inputs, float, Places | None]:
         if not isinstance(self.proximal, bool | np.bool_):
             raise InputError(f"proximal must be True or False, not {self.proximal!r}")
-        inputs, places = self._inputs(X, y, graph, nodes, coordinates, self._options())
+        inputs, places = self._inputs(X, y, graph, nodes, coordinates, self._options(), weights)
         assert inputs.samples is not None
         n, ridge, intercept = inputs.shape[0], check_gamma(self.ridge), bool(self.fit_intercept)
-        threshold, lipschitz = regression_threshold(inputs.samples, n, ridge, intercept)
+        threshold, lipschitz = regression_threshold(
+            inputs.samples, n, ridge, intercept, weights is not None
+        )
         model = TrimmedRegression(
             ridge,
             intercept,
+            weighted=weights is not None,
+            flat=inputs.model.flat,
             settings=settings,
             edges_per_node=len(inputs.graph.edges) / n,
             lipschitz=lipschitz if self.proximal else None,

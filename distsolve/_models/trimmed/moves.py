@@ -62,7 +62,7 @@ def close_cheapest(blocks: Distributed[Block]) -> bool:
 def absorb_small(blocks: Distributed[Block], n_nodes: int) -> bool:
     """Move nodes from clusters below the mean size to the nearest adjacent one above it."""
     sizes = _cluster_sizes(blocks)
-    return blocks.sum(_absorb, sizes, n_nodes / round(blocks.sum(_n_clusters, sizes))) > 0
+    return blocks.sum(_absorb, sizes, n_nodes / max(round(blocks.sum(_n_clusters, sizes)), 1)) > 0
 
 
 def _cluster_sizes(blocks: Distributed[Block]) -> Distributed[Doubles]:
@@ -91,7 +91,7 @@ def _best_models(x: Doubles, movers: Nodes, targets: Nodes, costs: Doubles) -> D
 
 
 def _n_clusters(block: Block, sizes: Doubles) -> float:
-    return float((1 / sizes[: block.graph.n_nodes]).sum())
+    return float(np.minimum(block.loss.masses / sizes[: block.graph.n_nodes], 1).sum())
 
 
 def _absorb(block: Block, sizes: Doubles, mean: float) -> int:
@@ -162,10 +162,10 @@ class _Moves:
 
 
 def _sizes(snapped: Snapped, whole: Border) -> Doubles:
-    """The size of each node's whole cluster."""
+    """The mass of each node's whole cluster."""
     graph, subdomain = snapped.block.graph, snapped.block.subdomain
     labels, sizes = snapped.labels[: graph.n_nodes], subdomain.zeros(graph.n_rows)
-    counts = np.bincount(labels).astype(float)
+    counts = np.bincount(labels, snapped.block.loss.masses).astype(float)
     counts[whole.clusters] = whole.masses
     sizes[: graph.n_nodes] = counts[labels]
     subdomain.exchange(graph.halo, sizes)

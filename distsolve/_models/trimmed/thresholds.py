@@ -6,6 +6,7 @@ lasso: recovery condition and non-convex extension" (2024).
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -19,23 +20,25 @@ from storage.tables.points import Points
 RESOLVED = np.finfo(float).eps
 
 
-def clustering_threshold(points: Points) -> float:
-    """3 n max ‖a_i‖."""
+def clustering_threshold(points: Points, masses: Any = None) -> float:
+    """3 n max ‖a_i‖, with the total weight as n."""
     radius = max(np.hypot.reduce(np.abs(points[run]), axis=1).max() for run in point_runs(points))
-    return 3 * points.shape[0] * float(radius)
+    return 3 * float(points.shape[0] if masses is None else np.sum(masses[:])) * float(radius)
 
 
 def regression_threshold(
-    samples: Samples, n: int, ridge: float, intercept: bool
+    samples: Samples, n: int, ridge: float, intercept: bool, weighted: bool = False
 ) -> tuple[float, float]:
     """The threshold for losses ½ xᵀA_i x − B_iᵀx, and the greatest eigenvalue of any A_i.
 
     It is Σ (‖B_i‖ + 2 λ_max(A_i) C), where C = √(Σ B_iᵀA_i⁻¹B_i / min λ_min) + max ‖A_i⁻¹B_i‖.
     """
     least, greatest, gains, radius, slopes, curvatures = math.inf, 0.0, 0.0, 0.0, 0.0, 0.0
-    for hessians, b in _quadratics(samples, n, intercept):
+    for hessians, b in _quadratics(samples, n, intercept, weighted):
         ridged = np.arange(b.shape[1] - intercept)
         hessians[:, ridged, ridged] += ridge
+        # A flat intercept follows its neighbours, so it adds nothing to how far models can lie.
+        hessians[hessians[:, -1, -1] == 0, -1, -1] = ridge
         values, vectors = np.linalg.eigh(hessians)
         values = np.maximum(values, RESOLVED * (values[:, -1:] + (values[:, -1:] == 0)))
         b = np.einsum("ijk,ij->ik", vectors, b)
@@ -47,18 +50,21 @@ def regression_threshold(
     return float(slopes + 2 * curvatures * (math.sqrt(gains / least) + radius)), float(greatest)
 
 
-def _quadratics(samples: Samples, n: int, intercept: bool) -> Iterator[tuple[Doubles, Doubles]]:
+def _quadratics(
+    samples: Samples, n: int, intercept: bool, weighted: bool
+) -> Iterator[tuple[Doubles, Doubles]]:
     """Each node's Σ a aᵀ and Σ y a, up to a rotation of its features, for runs of nodes."""
-    count, width = samples.shape
+    count, width = samples.shape[0], samples.shape[1] - weighted
 
     def read(run: slice) -> tuple[Doubles, Doubles]:
         rows = samples[run]
         check_range(np.abs(rows).max(axis=0) * [[0], [1]])
-        a = rows[:, :-1]
+        a, roots = rows[:, : width - 1], rows[:, -2] if weighted else np.ones(len(rows))
         if samples.nodes is None and width > 3:
             # One sample spans one direction, and a second stands for all the others.
             a = np.linalg.norm(a, axis=1, keepdims=True) * [1, 0]
-        return np.hstack([a, np.ones((len(a), int(intercept)))]), rows[:, -1]
+        a = np.hstack([a, np.ones((len(a), int(intercept)))])
+        return a * roots[:, None], rows[:, -1] * roots
 
     sample_runs = runs(count, RUN_VALUES // max(width, 9))
     if samples.nodes is None:

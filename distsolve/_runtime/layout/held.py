@@ -8,7 +8,6 @@ it to the driver. So no process holds more than a few stripes.
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +22,8 @@ from storage.arrays.joined import JoinedRows
 from storage.arrays.lazy import LazyRows
 from storage.arrays.runs import runs
 from storage.arrays.scattered import ScatteredRows, Share, place_rows
-from storage.arrays.scratch import Scratch
+from storage.arrays.scratch import Scratch, is_visible
+from storage.staging import Place
 
 # The most that one command brings to the driver.
 FETCH_BYTES = 2**24
@@ -93,7 +93,7 @@ class HeldRows(SelfWriting):
 class CopiedRows(SelfWriting):
     """An array on disk, which the ranks can copy to a store without the driver."""
 
-    def __init__(self, rows: LazyRows, folder: Path, executor: Executor) -> None:
+    def __init__(self, rows: LazyRows, folder: Place, executor: Executor) -> None:
         self._rows, self._folder, self._executor = rows, folder, executor
         self.shape, self.dtype = rows.shape, rows.dtype
 
@@ -131,12 +131,12 @@ def _write_rows(parts: Distributed[Ordered], writer: ChunkWriter) -> bool:
     return _write(rank_of(parts), writer, rows)
 
 
-def _copy_rows(rank: Rank, source: LazyRows, folder: Path, writer: ChunkWriter) -> bool:
+def _copy_rows(rank: Rank, source: LazyRows, folder: Place, writer: ChunkWriter) -> bool:
     def rows(stripes: Mapping[int, slice]) -> NDArray | None:
         return source[stripes[rank.number]] if rank.number in stripes else None
 
     # Zarr would read a folder that is not there as an array of fill values.
-    return all(rank.allgather(folder.is_dir())) and _write(rank, writer, rows)
+    return all(rank.allgather(is_visible(folder))) and _write(rank, writer, rows)
 
 
 def _write(

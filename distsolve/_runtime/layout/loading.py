@@ -5,7 +5,6 @@ import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from pathlib import Path
 from typing import NamedTuple
 
 from distsolve._kernels.penalties import NORMS
@@ -36,6 +35,7 @@ from storage.arrays.scratch import Scratch, new_scratch, shared_scratch, workers
 from storage.errors import InputError
 from storage.machine.budget import refusal, trim_heap
 from storage.machine.cores import allowed_cores
+from storage.staging import folders_beside
 from storage.tables.points import open_points
 
 # A thread needs about this much work to gain more than its rounds cost. A node is as much work as
@@ -185,7 +185,7 @@ def _exchange(inputs: Inputs, options: Options, limited: bool, paged: bool) -> S
         return new_scratch(options.scratch) if limited else Scratch()
     if paged and options.scratch and (blind := workers_blind_to(client, options.scratch)):
         raise InputError(f"the worker at {blind[0]} cannot see the folder {options.scratch}")
-    stores = [Path(path).parent for path in (options.out, inputs.points.path) if path]
+    stores = folders_beside(options.out, inputs.points.path)
     scratch = shared_scratch(client, [options.scratch, *stores])
     if scratch is None and limited:
         raise InputError(

@@ -3,9 +3,10 @@
 import math
 from dataclasses import dataclass
 
-from graphs.graph import EDGE_BYTES, check_count_of_points
+from graphs.graph import check_count_of_points
 from storage.machine.capacity import MOVE_SCRATCH, SET_A_LIMIT, need_disk, need_memory
 from storage.staging import PathLike
+from storage.tables.edges import EDGE_BYTES
 from storage.tables.points import Points
 
 # Larger blocks are no faster: the tree leaves the cache, and the sorts grow.
@@ -60,6 +61,10 @@ class Needs:
         descent = DESCENT_BYTES + n * listed * DESCENT_PLACE_BYTES if listed else 0
         held = max(n * (searching + 100) + descent, self.points.reading_bytes(n))
         return held + threads * TASK_BYTES
+
+    def in_lists(self, columns: int, threads: int) -> int:
+        """For a search of every pair, which holds two copies of so many dense columns."""
+        return self.points.shape[0] * (20 * columns + 120 * self.width) + threads * TASK_BYTES
 
     def task(self, rows: int) -> int:
         """For one task on a block of so many rows."""

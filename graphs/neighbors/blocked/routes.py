@@ -12,7 +12,7 @@ from storage.machine.budget import refusal, spare_bytes
 from storage.machine.cores import allowed_cores
 from storage.machine.headroom import measure_workers
 from storage.machine.workers import await_workers
-from storage.staging import PathLike
+from storage.staging import PathLike, folders_beside
 from storage.tables.points import Points
 
 if TYPE_CHECKING:
@@ -66,7 +66,7 @@ def on_workers(
     for worker, room in rooms.items():
         if room.dask_limit:
             task_bytes = min(task_bytes, room.spare(room.dask_limit) / threads[worker])
-    scratch = shared_scratch(client, [parent, points.path and points.path.parent])
+    scratch = shared_scratch(client, [parent, *folders_beside(points.path)])
     if scratch is None:
         return None
     workers = Workers(client)

@@ -2,6 +2,7 @@ import csv
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from distsolve._cli import main
@@ -94,3 +95,40 @@ def test_an_edge_list_numbered_from_one_is_told_so(run):
     Path("e.txt").write_text("1 3\n2 4\n")
     status, _, err = run(f"{CLUSTER} --edges e.txt")
     assert (status, "numbers them from 1, subtract 1" in err) == (2, True)
+
+
+@pytest.mark.parametrize(
+    ("ids", "edges", "flags", "nodes"),
+    [
+        ("abcd", "edge_id,u,v\n0,0,2\n1,1,3\n", "", "rows"),
+        ("abcd", "u,v\na,c\nb,d\n", "", "ids"),
+        ("3210", "u,v\n3,1\n2,0\n", "--edge-nodes ids", "ids"),
+        ("abcd", "x,u,v,y\n9,1,3,9\n9,2,4,9\n", "--edge-nodes from-1 --edge-columns u,v", "from-1"),
+    ],
+)
+def test_the_summary_says_how_the_edges_were_read(run, ids, edges, flags, nodes):
+    save("id", ids)
+    Path("e.csv").write_text(edges)
+    status, facts, err = run(f"{CLUSTER} --edges e.csv {flags}")
+    assert (status, facts["edge_columns"], facts["edge_nodes"]) == (0, ["u", "v"], nodes)
+    assert ([row[1] for row in labels()[1:]], "warning" in err) == (list("0101"), False)
+
+
+def test_missing_values_are_refused_or_masked(run):
+    Path("t.csv").write_text("x,y\n0,0\n10,5\nNA,0.5\n10,\n")
+    status, _, err = run(f"{CLUSTER} {NEIGHBORS}")
+    assert (status, "--missing mask leaves" in err) == (2, True)
+    Path("e.csv").write_text("0 2\n1 3\n")
+    assert run(f"{CLUSTER} --edges e.csv --missing mask")[1]["n_clusters"] == 2
+    steps = run("path t.csv --edges e.csv --missing mask --steps 3 --out p.zarr --json")[1]
+    assert (steps["n_clusters"][-1], steps["converged"]) == (2, True)
+
+
+def test_metrics(run):
+    Path("t.csv").write_text("x,y\n1,0\n0,1\n9,0.5\n0.5,9\n")
+    command = f"{CLUSTER} {NEIGHBORS} --overwrite".replace("--gamma 1", "--gamma 9")
+    np.save("d.npy", 1 - np.eye(4, k=2) - np.eye(4, k=-2))
+    for flags in ("--metric cosine", "--metric precomputed --edges d.npy"):
+        assert run(f"{command} {flags}")[0] == 0
+        assert labels()[1:] == [["0"], ["1"], ["0"], ["1"]]
+    assert "give them as --edges" in run(f"{command} --metric precomputed")[2]

@@ -222,3 +222,17 @@ def test_bad_covariances_are_refused(covariances, message):
 
 def test_scikit_learns_checks():
     check_estimator(JointGraphicalLasso(), on_skip=None)
+
+
+@pytest.mark.parametrize("decimals", [2, 4])
+def test_correlations_that_rounding_made_indefinite(decimals):
+    S = np.corrcoef(np.random.default_rng(0).normal(size=(8, 14)), rowvar=False).round(decimals)
+    assert np.linalg.eigvalsh(S)[0] < -1e-5
+    P = cp.Variable((14, 14), symmetric=True)
+    cost = cp.trace(S @ P) - cp.log_det(P) + 0.2 * cp.sum(cp.abs(cp.multiply(1 - np.eye(14), P)))
+    model = JointGraphicalLasso(0.2, 0).fit_covariances(S)
+    assert model.converged_
+    assert model.objective_ == pytest.approx(cp.Problem(cp.Minimize(cost)).solve(cp.CLARABEL), 1e-5)
+    for l1 in (0, 1e-9):
+        with pytest.raises(InputError, match="l1"):
+            JointGraphicalLasso(l1, 0, max_iter=30).fit_covariances(S)

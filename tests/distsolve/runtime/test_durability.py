@@ -49,10 +49,10 @@ def test_a_file_system_that_cannot_sync_folders_loses_nothing(tmp_path, monkeypa
 def test_a_checkpoint_that_cannot_be_written_is_a_warning(
     job, tmp_path, monkeypatch, capsys, verify
 ):
-    def refuse(path):
+    def refuse(*_):
         raise OSError(errno.EDQUOT, "Disk quota exceeded")
 
-    monkeypatch.setattr(checkpoints, "sync", refuse)
+    monkeypatch.setattr(checkpoints, "replace_file", refuse)
     np.save(tmp_path / "p.npy", POINTS)
     options = {"out": tmp_path / "r.zarr", "checkpoint_every": 0}
     flags = f"cluster {tmp_path}/p.npy --gamma 1 --out {tmp_path}/r.zarr --checkpoint-every 0"

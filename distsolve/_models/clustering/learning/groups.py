@@ -55,7 +55,7 @@ MOST_GROUPS = 200
 
 
 def find_groups(
-    nodes: Nodes, count: int | None, least: int, spare: float, rng: np.random.Generator
+    nodes: Nodes, count: int | None, least: float, spare: float, rng: np.random.Generator
 ) -> Ints:
     """Each node's group: `count` of them if there are as many nodes, and then any strays.
 
@@ -63,6 +63,7 @@ def find_groups(
     """
     graph = adopt(nodes.edges, nodes.weights, len(nodes.points), {})
     components, sizes = Components.of(graph), nodes.sizes
+    least = least if least > 1 else min(sizes.min(), 1.0)
     strays = (np.bincount(components.labels, sizes) < least)[components.labels]
     if strays.any() and 2 * sizes[strays].sum() <= sizes.sum():
         groups = np.empty(len(sizes), np.int64)
@@ -133,7 +134,7 @@ def _lasting_count(graph: Adjacency, objective: Objective, rng: np.random.Genera
 
 
 def _smoothed(
-    points: Floats, graph: Adjacency, labels: Labels, least: int, pool: ThreadPool
+    points: Floats, graph: Adjacency, labels: Labels, least: float, pool: ThreadPool
 ) -> Labels:
     """The borders of a Gaussian mixture fitted from these groups, if the graph allows them."""
     count = int(labels.max()) + 1
@@ -149,4 +150,5 @@ def _only(nodes: Nodes, kept: np.ndarray) -> Nodes:
     numbers, edges = np.cumsum(kept) - 1, kept[nodes.edges[:, 0]]
     of_rows = numbers[nodes.of_rows[kept[nodes.of_rows]]]
     arrays = numbers[nodes.edges[edges]], nodes.weights[edges]
-    return Nodes(nodes.points[kept], of_rows, *arrays, nodes.dimension)
+    masses = None if nodes.masses is None else nodes.masses[kept[nodes.of_rows]]
+    return Nodes(nodes.points[kept], of_rows, *arrays, nodes.dimension, masses)

@@ -47,10 +47,11 @@ class Nodes:
     edges: Ints
     weights: Floats
     dimension: float
+    masses: Floats | None = None
 
     @property
     def sizes(self) -> Floats:
-        return np.bincount(self.of_rows, minlength=len(self.points)).astype(float)
+        return np.bincount(self.of_rows, self.masses, len(self.points)).astype(float)
 
 
 def available_bytes(n: int, options: Options) -> float:
@@ -75,13 +76,21 @@ def given_nodes(points: Points, graph: Graph, options: Options) -> Nodes:
 
 
 def neighbor_nodes(
-    points: Points, graph: Graph, count: int, options: Options, rng: np.random.Generator
+    points: Points,
+    graph: Graph,
+    count: int,
+    options: Options,
+    rng: np.random.Generator,
+    masses: Floats | None = None,
 ) -> Nodes:
     """From the points' own neighbour graph. The nodes are sorted, whatever the rows' order."""
     n, k = points.shape[0], graph.parameters["n_neighbors"]
     share = available_bytes(n, options) / _bytes(points, graph)
+    rows = np.arange(n) if masses is None else np.flatnonzero(masses)
     if share < 1:
-        rows = np.sort(rng.choice(n, min(max(int(share * n), 2 * count), n), replace=False))
+        size = min(max(int(share * n), 2 * count), len(rows))
+        rows = np.sort(rng.choice(rows, size, replace=False))
+    if some := share < 1 or len(rows) < n:
         values = distinct_points(np.asarray(rows_at(points, rows, options))).points
         nearest = nearest_rows(points, open_points(values), 1)
         of_rows = np.concatenate([found[:, 0] for _, found, _ in nearest])
@@ -89,8 +98,10 @@ def neighbor_nodes(
         distinct, of_rows = distinct_points(points.read_all()), np.empty(n, np.int64)
         values, copies = distinct.points, np.diff(distinct.starts)
         of_rows[distinct.rows] = np.repeat(np.arange(len(values)), copies)
-    # With a phi, copies have used up each other's neighbours.
-    if share < 1 or (len(values) < n and graph.parameters["phi"] is not None):
+    # Copies have used up each other's neighbours, unless the graph was built on distinct points.
+    spared = graph.parameters.get("ties", 0) if graph.parameters["phi"] is None else 0
+    # With their holes filled, points also have better neighbours.
+    if some or len(values) < n - spared or "missing" in graph.parameters:
         edges = knn_graph(values, n_neighbors=k).edges
     else:
         edges = _simple(of_rows[np.asarray(graph.edges)], len(values))

@@ -10,6 +10,8 @@ be an edge. A spanning tree is enough with these bounds, in the dual norm:
              it holds if γ w ≥ S / 2 + P. Here γ w ≥ S and P ≤ S / 4.
     between  A fused group's centre is within P / size of its mean. With δ the least distance of
              two means, no centres meet if P / size < δ / 2. Here it is at most δ / 8.
+
+With sample weights, each row counts that many times in the sums, the means and the sizes.
 """
 
 from collections.abc import Iterator
@@ -29,13 +31,23 @@ from storage.arrays.runs import point_runs
 from storage.machine.cores import allowed_cores
 from storage.tables.points import Points
 
+# As a share of the least weight, what a row of weight zero counts for.
+NEARLY_ZERO = 1e-6
+
 
 def weights_for(
-    points: Points, graph: Graph, labels: Ints, facts: dict[str, Any], options: Options
+    points: Points,
+    graph: Graph,
+    labels: Ints,
+    facts: dict[str, Any],
+    options: Options,
+    masses: Floats | None = None,
 ) -> tuple[Graph, float]:
     """The graph, with new weights and an edge to each loose piece of a group, and the γ."""
-    sizes, d = np.bincount(labels), points.shape[1]
-    means, spread = _means_and_spread(points, labels, sizes, 1 if options.norm == np.inf else 2)
+    masses = np.broadcast_to(1.0, len(labels)) if masses is None else positive(masses)
+    sizes, d = np.bincount(labels, masses).astype(float), points.shape[1]
+    order = 1 if options.norm == np.inf else 2
+    means, spread = _means_and_spread(points, masses, labels, sizes, order)
     pieces = Components.of(graph, within=labels)
     firsts = np.unique(pieces.labels, return_index=True)[1]
     ends = np.column_stack([np.unique(labels, return_index=True)[1][labels[firsts]], firsts])
@@ -61,19 +73,23 @@ def weights_for(
     return assemble(runs, graph.n_nodes, parameters, options), spread
 
 
+def positive(masses: Floats) -> Floats:
+    return np.where(masses > 0, masses, NEARLY_ZERO * masses[masses > 0].min())
+
+
 def _means_and_spread(
-    points: Points, labels: Ints, sizes: Ints, order: int
+    points: Points, masses: Floats, labels: Ints, sizes: Floats, order: int
 ) -> tuple[Floats, float]:
     # Offsets from one of the points keep their digits when they are summed.
     means, origin = np.zeros((len(sizes), points.shape[1])), points[0:1]
     for run in point_runs(points):
         own = np.arange(run.stop - run.start)
-        shares = 1 / sizes[labels[run]], (labels[run], own)
+        shares = masses[run] / sizes[labels[run]], (labels[run], own)
         means += sparse.csr_array(shares, shape=(len(sizes), len(own))) @ (points[run] - origin)
     spreads = np.zeros(len(sizes))
     for run in point_runs(points):
         lengths = np.linalg.norm(points[run] - origin - means[labels[run]], order, axis=1)
-        spreads += np.bincount(labels[run], lengths, len(sizes))
+        spreads += np.bincount(labels[run], masses[run] * lengths, len(sizes))
     return means, float(spreads.max())
 
 

@@ -13,9 +13,10 @@ from distsolve._models.clustering.recovery.separation import first_meeting
 from distsolve._runtime.arguments import check_graph
 from distsolve._runtime.options import Options
 from distsolve._solvers.units import Units
-from graphs.graph import EDGE_BYTES, Graph
+from graphs.graph import Graph
 from graphs.neighbors.search.distances import Floats, Ints
 from storage.machine.capacity import need_memory
+from storage.tables.edges import EDGE_BYTES
 from storage.tables.points import open_points
 
 # Means that differ by less than this share of their points' size may differ only by rounding.

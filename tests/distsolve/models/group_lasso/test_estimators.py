@@ -8,6 +8,7 @@ import pytest
 import zarr
 from scipy import sparse
 from sklearn.base import clone
+from sklearn.datasets import load_diabetes
 from sklearn.linear_model import Lasso
 from sklearn.model_selection import GridSearchCV
 from sklearn.utils.estimator_checks import check_estimator
@@ -253,3 +254,23 @@ def test_sparse_columns_are_budgeted_by_their_entries(monkeypatch):
     expected = model.fit(X, y).objective_
     assert model.set_params(memory_limit="1GB").fit(X, y).objective_ == pytest.approx(expected)
     assert np.count_nonzero(model.coef_) > 30
+
+
+@pytest.mark.parametrize("l1_ratio", [0, 0.5, None])
+def test_groups_of_raw_powers_converge(l1_ratio):
+    raw, y = load_diabetes(return_X_y=True, scaled=False)
+    X, groups = (raw[:, :, None] ** [1, 2, 3]).reshape(442, 30), np.arange(30) // 3
+    # CVXPY gets standardised columns, and so a rescaled penalty.
+    scales, v, b = X.std(axis=0), cp.Variable(30), cp.Variable()
+    parts = [cp.multiply(v, 1 / scales)[groups == g] for g in range(10)]
+    if l1_ratio is None:
+        model = ExclusiveLasso(groups, 1e-3)
+        penalty = sum(cp.square(cp.norm1(part)) for part in parts)
+    else:
+        model = SparseGroupLasso(groups, 1e-3, l1_ratio)
+        penalty = sum(l1_ratio * cp.norm1(p) + (1 - l1_ratio) * 3**0.5 * cp.norm(p) for p in parts)
+    cost = cp.sum_squares(y - (X - X.mean(axis=0)) / scales @ v - b) / 884 + 1e-3 * penalty
+    best = cp.Problem(cp.Minimize(cost)).solve(solver=cp.CLARABEL)
+    assert model.fit(X, y).converged_
+    assert model.objective_ == pytest.approx(best, 1e-6)
+    assert model.n_iter_ < 400
