@@ -202,7 +202,11 @@ def _listed(
         raise InputError(
             "A sparse matrix is in the order of the rows: pass no node_ids or columns."
         )
-    plain = isinstance(source, np.ndarray | list | tuple) and ids is None and columns is None
+    # A view may stand for far more edges than it holds.
+    held = isinstance(source, list | tuple) or (
+        isinstance(source, np.ndarray) and source.flags.owndata
+    )
+    plain = held and ids is None and columns is None
     if plain or sparse.issparse(source):
         return None
     # The readers bring in zarr, which a graph made from arrays has no use for.

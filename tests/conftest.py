@@ -3,6 +3,7 @@ import signal
 import cvxpy as cp
 import numpy as np
 import pytest
+from sklearn.utils.estimator_checks import check_estimator
 
 from distsolve._cli.workers import local_client
 from distsolve._runtime.layout import loading
@@ -85,5 +86,22 @@ def verify():
         _, first_rows, same = np.unique(x, axis=0, return_index=True, return_inverse=True)
         assert result.n_clusters == len(first_rows)
         np.testing.assert_array_equal(labels, np.argsort(np.argsort(first_rows))[same])
+
+    return check
+
+
+@pytest.fixture(scope="session")
+def conventions():
+    """Run scikit-learn's checks. `unlike_repeats` says why weights cannot pass for repeats there.
+
+    tests/distsolve/estimators/test_sample_weight.py has what holds of them.
+    """
+
+    def check(model, unlike_repeats=None, others=()):
+        names = [f"equivalence_on_{kind}_data" for kind in ("dense", "sparse")]
+        names = [*(f"check_sample_weight_{name}" for name in names), *others]
+        expected = dict.fromkeys(names, unlike_repeats) if unlike_repeats else None
+        results = check_estimator(model, on_skip=None, expected_failed_checks=expected)
+        assert sum(result["status"] == "passed" for result in results) > 40
 
     return check

@@ -39,9 +39,9 @@ def check_sample_weight(values: Any, n: int) -> NDArray[np.float64] | None:
     if values is None:
         return None
     try:
-        if np.iscomplexobj(values):
+        if np.iscomplexobj(values := np.asarray(values)):
             raise TypeError("it is complex")
-        weights = np.array(np.asarray(values), dtype=np.float64)
+        weights = np.array(values, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"sample_weight must be an array of real numbers: {error}") from None
     weights = np.full(n, weights) if weights.ndim == 0 else weights

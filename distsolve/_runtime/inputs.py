@@ -11,7 +11,6 @@ from distsolve._runtime.arguments import (
     check_graph,
     check_masses,
     check_sample_weight,
-    check_some_mass,
 )
 from distsolve._runtime.options import Options
 from distsolve._solvers.model import Model, Samples
@@ -19,7 +18,6 @@ from distsolve._solvers.monitor import Stage
 from graphs.graph import Graph
 from storage.arrays.chunks import StoredArray
 from storage.arrays.lazy import LazyRows
-from storage.arrays.runs import RUN_VALUES, runs
 from storage.errors import InputError
 from storage.staging import Place
 from storage.tables.points import Points, open_points
@@ -94,10 +92,9 @@ def check_size(points: Points, m: int, options: Options, steps: int = 0) -> None
 
 
 def checked_masses(values: Any, n: int) -> NDArray[np.float64] | StoredWeights | None:
+    if isinstance(values, StoredWeights):
+        return values
     stored = StoredArray(values) if isinstance(values, zarr.Array) else values
     if isinstance(stored, StoredArray) and stored.shape == (n,) and stored.dtype.kind in "biuf":
-        stored = StoredWeights(stored)
-    if isinstance(stored, StoredWeights):
-        check_some_mass(any(stored[run].any() for run in runs(n, RUN_VALUES)))
-        return stored
+        return StoredWeights(stored)
     return check_sample_weight(values, n)

@@ -12,13 +12,14 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
-from graphs.neighbors.search.distances import Floats
 from storage.arrays.runs import point_runs
 from storage.errors import InputError, remedy
 from storage.tables.points import Points, open_points
 
+Floats = NDArray[np.float64]
 Metric = str | Callable[[Any, Any], float]
 
 EUCLIDEAN, PRECOMPUTED = "euclidean", "precomputed"

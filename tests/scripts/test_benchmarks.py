@@ -188,3 +188,10 @@ def test_killed_jobs_resume_and_leave_nothing(run):
 
 def test_disk_traffic(run):
     assert [row["run"] for row in run("disk_traffic.py", "")["Runs"]][-1] == "not cached"
+
+
+def test_reading(tmp_path):
+    command = [sys.executable, SCRIPTS / "reading.py", "--quick", "--json", tmp_path / "t.json"]
+    subprocess.run(command, check=True, capture_output=True)
+    rows = json.loads((tmp_path / "t.json").read_text())["tables"]["Medians"]
+    assert [row["rows"] for row in rows] == [2000] * 3

@@ -6,7 +6,6 @@ import pandas as pd
 import pytest
 import xarray as xr
 import zarr
-from scipy import sparse
 
 from storage.arrays import chunks
 from storage.errors import InputError
@@ -70,7 +69,6 @@ def test_rows_never_share_memory_with_the_source():
         (np.array([[1, "2"]], object), "row 0 has '2'"),
         ([[1, 2], [3]], "equal length"),
         (None, "must be an array"),
-        (sparse.eye_array(3), "sparse"),
         (pd.DataFrame({"x": [1, "few", 3]}), "'few' is not a number at row 1, column 0 .'x'."),
         (
             pd.DataFrame({"day": pd.to_datetime(["2020-01-01"])}),
@@ -149,7 +147,7 @@ def test_bad_files(tmp_path):
     np.save(tmp_path / "objects.npy", np.array([{}]))
     np.save(tmp_path / "cut.npy", DATA)
     (tmp_path / "cut.npy").write_bytes((tmp_path / "cut.npy").read_bytes()[:-8])
-    np.savez(tmp_path / "many.npz", DATA)
+    np.savez(tmp_path / "many.npz", DATA, DATA)
     (tmp_path / "folder").mkdir()
     write_points(tmp_path / "p.zarr", DATA)
     (tmp_path / "p.zarr/zarr.json").write_text("{")

@@ -4,7 +4,7 @@ from contextlib import suppress
 import numpy as np
 import pytest
 
-from storage.errors import InputError
+from storage.errors import InputError, naming_flags
 from storage.tables import text
 from storage.tables.points import open_points
 
@@ -186,7 +186,7 @@ def test_notations_and_options(read, content, options, rows):
     ids=lambda value: ascii(value[:20]),
 )
 def test_what_is_ambiguous_or_faulty_is_named(read, content, message):
-    with pytest.raises(InputError, match=message):
+    with naming_flags(), pytest.raises(InputError, match=message):
         read(content)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from distsolve._estimators.nearby import nearest_rows
 from distsolve._models.clustering.copies import Copies, may_have_copies
+from distsolve._runtime.arguments import check_some_mass
 from distsolve._runtime.editing import assemble, own_runs, points_at
 from distsolve._runtime.inputs import check_size
 from distsolve._runtime.options import Options
@@ -53,6 +54,7 @@ def neighbor_graph(points: Points, options: Options, masses: Any = None, **searc
 def _with_followers(points: Points, options: Options, masses: Any, search: dict[str, Any]) -> Graph:
     """A leaf of weight zero takes its neighbour's centroid, and moves no other."""
     kept, idle = np.flatnonzero(masses), np.flatnonzero(masses == 0)
+    check_some_mass(len(kept))
     leaders = points_at(points, kept, options)
     graph = neighbor_graph(leaders, options, masses[kept], **search)
     found = nearest_rows(

@@ -301,7 +301,7 @@ def test_the_callback_sees_the_history_and_may_stop_the_solve():
         ({"max_iter": 0}, "max_iter"),
         ({"n_blocks": 1.5}, "n_blocks"),
         ({"sample_weight": [1, -1, 1]}, "row 1"),
-        ({"sample_weight": [1, 1, 0]}, "row 2"),
+        ({"sample_weight": [1, 1, -1]}, "row 2"),
         ({"sample_weight": [1, 1]}, r"shape \(3,\)"),
         ({"client": "tcp://127.0.0.1:1"}, "distributed.Client"),
         ({"out": "."}, "exists"),

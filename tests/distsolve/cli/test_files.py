@@ -94,7 +94,9 @@ def test_an_edge_list_numbered_from_one_is_told_so(run):
     save("id", "abcd")
     Path("e.txt").write_text("1 3\n2 4\n")
     status, _, err = run(f"{CLUSTER} --edges e.txt")
-    assert (status, "numbers them from 1, subtract 1" in err) == (2, True)
+    assert (status, "read as counted from 1" in err) == (0, True)
+    status, _, err = run(f"{CLUSTER} --edges e.txt --edge-nodes rows --overwrite")
+    assert (status, "numbers them from 1, give --edge-nodes from-1" in err) == (2, True)
 
 
 @pytest.mark.parametrize(

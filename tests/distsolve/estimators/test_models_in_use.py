@@ -104,5 +104,5 @@ def test_nodes_without_samples_follow_their_neighbours():
         model = NetworkLasso(10, 1, False, tol=1e-12).fit(X, Y, graph, nodes=nodes)
         shared = Ridge(3, fit_intercept=False).fit(X, Y).coef_
         np.testing.assert_allclose(model.coef_, [shared] * 3, atol=1e-5)
-    with pytest.raises(InputError, match=r"node 1 .* has no samples"):
-        NetworkLasso().fit(X, Y, pairs, nodes=nodes)
+    model, shared = NetworkLasso(10, 1, tol=1e-9).fit(X, Y, pairs, nodes=nodes), Ridge(3).fit(X, Y)
+    np.testing.assert_allclose(model.intercept_, [shared.intercept_] * 3, atol=1e-3)

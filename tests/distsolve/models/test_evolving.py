@@ -5,7 +5,6 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import zarr
-from sklearn.utils.estimator_checks import check_estimator
 
 import distsolve
 from distsolve import EvolvingClustering, EvolvingNetworkLasso, Graph, InputError
@@ -367,6 +366,5 @@ def test_bad_input_leaves_the_model_as_it_was():
 
 
 @pytest.mark.parametrize("model", [EvolvingClustering(5, 0.01), EvolvingNetworkLasso(beta=0.01)])
-def test_scikit_learn_conventions(model):
-    results = check_estimator(model, on_skip=None)
-    assert sum(result["status"] == "passed" for result in results) > 40
+def test_scikit_learn_conventions(model, conventions):
+    conventions(model, "with beta above 0, every node needs some weight")

@@ -6,7 +6,6 @@ import zarr
 from scipy.stats import multivariate_normal
 from sklearn.covariance import graphical_lasso
 from sklearn.model_selection import GridSearchCV, StratifiedKFold
-from sklearn.utils.estimator_checks import check_estimator
 
 from distsolve import ConvergenceWarning, InputError, JointGraphicalLasso
 from distsolve._models.graphical_lasso import solver
@@ -220,8 +219,9 @@ def test_bad_covariances_are_refused(covariances, message):
         JointGraphicalLasso(0, 0.1, "fused").fit_covariances(covariances)
 
 
-def test_scikit_learns_checks():
-    check_estimator(JointGraphicalLasso(), on_skip=None)
+def test_scikit_learns_checks(conventions):
+    others = "check_sample_weights_shape", "check_sample_weights_not_overwritten"
+    conventions(JointGraphicalLasso(), "its data has a column that is constant in a class", others)
 
 
 @pytest.mark.parametrize("decimals", [2, 4])

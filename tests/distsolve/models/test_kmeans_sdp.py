@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 from sklearn.datasets import load_iris, make_blobs, make_moons
-from sklearn.utils.estimator_checks import check_estimator
 
 from distsolve import ClusterCountWarning, ConvergenceWarning, InputError, KMeansSDP
 from distsolve._models.kmeans_sdp.relaxation import Relaxation
@@ -93,8 +92,10 @@ def test_the_repaired_matrix_is_feasible(name):
     points, k, _ = SETS[name]
     noise = np.random.default_rng(0).normal(size=(len(points),) * 2)
     for size in (0.01, 10):
-        factor = Projector(np.eye(len(points))[:, :k]).factor(size * (noise + noise.T), 0)
-        Z = Relaxation(points, k, 1.0).feasible(factor @ factor.T)
+        relaxation = Relaxation(points, np.ones(len(points)), k, 1.0)
+        projector = Projector(np.eye(len(points))[:, :k], relaxation.unit)
+        factor = projector.factor(size * (noise + noise.T), 0)
+        Z = relaxation.feasible(factor @ factor.T)
         assert Z.min() >= 0
         assert np.linalg.eigvalsh(Z)[0] > -1e-14
         np.testing.assert_allclose([*Z.sum(axis=1), Z.trace() / k], 1, rtol=1e-13)
@@ -163,8 +164,7 @@ def test_bad_input_is_named(options, points, message):
         KMeansSDP(**options).fit(points)
 
 
-def test_scikit_learns_checks():
+def test_scikit_learns_checks(conventions):
     with warnings.catch_warnings():
         warnings.simplefilter("error", ConvergenceWarning)
-        results = check_estimator(KMeansSDP(), on_skip=None)
-    assert sum(result["status"] == "passed" for result in results) > 40
+        conventions(KMeansSDP(), "labels go by first appearance, and it shuffles the rows")

@@ -1,7 +1,6 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from sklearn.utils.estimator_checks import check_estimator
 
 import distsolve
 from distsolve import InputError, SparseConvexClustering
@@ -112,6 +111,5 @@ def test_bad_input_is_named(settings, weights, message):
         SparseConvexClustering(**settings).fit(data()[0], weights=weights)
 
 
-def test_scikit_learn_accepts_it():
-    results = check_estimator(SparseConvexClustering(5, 0.01), on_skip=None)
-    assert sum(result["status"] == "passed" for result in results) > 40
+def test_scikit_learn_accepts_it(conventions):
+    conventions(SparseConvexClustering(5, 0.01))

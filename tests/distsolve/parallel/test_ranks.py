@@ -92,6 +92,6 @@ def test_more_threads_than_cores_change_nothing(monkeypatch):
     points = shells(6000)[0]
     graph, results = knn_graph(points, phi=0.5), []
     for threads in (1, 7):
-        monkeypatch.setattr(loading, "Rank", lambda bounds, _, paging, t=threads: Rank(bounds, t))
+        monkeypatch.setattr(loading, "_executor", lambda *_, t=threads: Rank([0, 16], t))
         results.append(solve(points, graph, 3, n_blocks=16))
     np.testing.assert_array_equal(results[0].dual, results[1].dual)

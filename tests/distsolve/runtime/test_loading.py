@@ -134,8 +134,20 @@ def test_a_long_listed_graph_stays_on_disk_for_workers(workers, tmp_path, monkey
     graph = problem().graph
     write_edge_arrays(tmp_path, graph.edges, graph.weights)
     create_group(tmp_path, {})
-    unset = dict.fromkeys(["scheduler", "scheduler_file", "memory_limit", "scratch"])
-    listed = listed_graph(Namespace(edges=str(tmp_path), workers=workers, **unset), N)
+    unset = dict.fromkeys(
+        [
+            "scheduler",
+            "scheduler_file",
+            "memory_limit",
+            "scratch",
+            "metric",
+            "edge_nodes",
+            "edge_columns",
+        ]
+    )
+    listed, _ = listed_graph(
+        Namespace(edges=str(tmp_path), workers=workers, **unset), problem().points
+    )
     assert (visibility.files_of(listed.edges, listed.weights) is None) == (workers is None)
     np.testing.assert_array_equal(listed.edges, graph.edges)
 
@@ -151,14 +163,14 @@ def test_another_file_at_the_same_path_is_not_the_input(tmp_path):
 @pytest.mark.parametrize("on_workers", [False, True])
 def test_the_first_bad_row_is_named(on_workers, three, short_runs, tmp_path):
     points, masses, graph = np.ones((N, 2)), np.ones(N), Graph([(0, 1)], n_nodes=N)
-    points[[1999, 2000], 1], masses[[1500, 2001]] = np.nan, 0
+    points[[1999, 2000], 1], masses[[1500, 2001]] = np.nan, -1
     np.save(tmp_path / "p.npy", points)
     options = {"client": three if on_workers else None, "n_blocks": 3}
     for source in (points, tmp_path / "p.npy"):
         with pytest.raises(InputError, match="NaN at row 1999, column 1"):
             solve(source, graph, 1, **options)
     stored = zarr.create_array(tmp_path / "w.zarr", data=masses)
-    with pytest.raises(InputError, match=r"sample_weight is 0\.0 at row 1500"):
+    with pytest.raises(InputError, match=r"sample_weight is -1\.0 at row 1500"):
         solve(np.ones((N, 2)), graph, 1, sample_weight=stored, **options)
 
 

@@ -64,11 +64,15 @@ def test_a_cold_solve_goes_through_its_contracted_problem(n_blocks, verify):
 
 
 @pytest.mark.parametrize("gamma", [3, 100])
-def test_newton_takes_over_for_a_tight_gap_or_settled_clusters(gamma, verify):
+def test_newton_takes_over_for_a_tight_gap_unless_only_flows_are_left(gamma, verify):
     points = shells(6000)[0]
     result = distsolve.solve(points, distsolve.knn_graph(points, phi=0.5), gamma, tol=1e-10)
     verify(points, result)
-    assert (result.history[0].stage, result.history[-1].stage) == ("admm", "ssnal")
+    assert (result.history[0].stage, result.history[-1].stage) == (
+        "admm",
+        "admm" if gamma == 100 else "ssnal",
+    )
+    assert gamma < 100 or sum(line.steps for line in result.history) < 40
 
 
 @pytest.mark.parametrize(("gamma", "last"), [(5, "admm"), (1e6, "ssnal")])

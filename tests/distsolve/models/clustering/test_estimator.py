@@ -12,7 +12,6 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.neighbors import kneighbors_graph
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils.estimator_checks import check_estimator
 
 import distsolve
 from distsolve import ConvexClustering, InputError
@@ -22,9 +21,8 @@ POINTS, TRUTH = make_blobs(240, centers=[(0, 0), (9, 0), (0, 9)], random_state=0
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_scikit_learn_accepts_it():
-    results = check_estimator(ConvexClustering())
-    assert sum(result["status"] == "passed" for result in results) > 40
+def test_scikit_learn_accepts_it(conventions):
+    conventions(ConvexClustering(), "labels go by first appearance, and it shuffles the rows")
 
 
 @pytest.mark.parametrize("phi", [None, 0, 0.5])

@@ -11,7 +11,6 @@ from sklearn.base import clone
 from sklearn.datasets import load_diabetes
 from sklearn.linear_model import Lasso
 from sklearn.model_selection import GridSearchCV
-from sklearn.utils.estimator_checks import check_estimator
 
 from distsolve import (
     ConvergenceWarning,
@@ -233,8 +232,8 @@ def test_a_missing_value_is_named_by_row_and_column(form, monkeypatch):
 
 
 @pytest.mark.parametrize("kind", [SparseGroupLasso, ExclusiveLasso, ExclusiveLogisticRegression])
-def test_scikit_learn_accepts_them(kind):
-    assert sum(r["status"] == "passed" for r in check_estimator(kind(), on_skip=None)) > 40
+def test_scikit_learn_accepts_them(kind, conventions):
+    conventions(kind())
 
 
 @pytest.mark.parametrize("preconditioner", ["identity", "gram"])

@@ -4,7 +4,6 @@ import pytest
 import zarr
 from scipy import sparse
 from sklearn.linear_model import Ridge
-from sklearn.utils.estimator_checks import check_estimator
 
 import distsolve
 from distsolve import Graph, InputError, NetworkLasso, NetworkLogisticRegression
@@ -166,7 +165,6 @@ def test_the_median_is_that_of_cvxpy():
             "node 0 has no unique minimum: its 20",
         ),
         ({"ridge": 0, "loss": huber}, {}, "no unique minimum"),
-        ({}, {"nodes": np.arange(40) // 2}, "node 20 has no unique minimum: it has no samples"),
         ({}, {"nodes": np.arange(40) + 1}, r"nodes\[39\] is 40, not a node from 0 to 39"),
         ({}, {"nodes": np.arange(40), "graph": None}, "give a graph"),
         ({}, {"y": np.zeros(39)}, "X has 40 rows, but y has 39"),
@@ -185,8 +183,8 @@ def test_bad_input_is_named(settings, change, message):
 
 
 @pytest.mark.parametrize("model", [NetworkLasso(0.1), NetworkLogisticRegression(0.1)])
-def test_scikit_learn_accepts_them(model):
-    assert sum(result["status"] == "passed" for result in check_estimator(model, on_skip=None)) > 40
+def test_scikit_learn_accepts_them(model, conventions):
+    conventions(model, "a repeated row is one more node")
 
 
 def test_a_result_is_not_resumed_for_another_loss_of_the_same_name(tmp_path):

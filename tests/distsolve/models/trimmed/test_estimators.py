@@ -7,7 +7,6 @@ import zarr
 from scipy.linalg import block_diag
 from sklearn.base import clone
 from sklearn.metrics import adjusted_rand_score
-from sklearn.utils.estimator_checks import check_estimator
 
 import distsolve
 from distsolve import ConvergenceWarning, Graph, InputError, NetworkTrimmedLasso, TrimmedClustering
@@ -307,5 +306,5 @@ def test_bad_paths(cuts):
 
 
 @pytest.mark.parametrize("kind", [TrimmedClustering, NetworkTrimmedLasso])
-def test_scikit_learn_accepts_them(kind):
-    assert sum(r["status"] == "passed" for r in check_estimator(kind(), on_skip=None)) > 40
+def test_scikit_learn_accepts_them(kind, conventions):
+    conventions(kind(), "a repeated row is one more node" if kind is NetworkTrimmedLasso else None)
