@@ -11,7 +11,8 @@ import os
 import sys
 import threading
 from collections import defaultdict
-from contextlib import suppress
+from collections.abc import Callable
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -25,8 +26,10 @@ FAILED = ctypes.c_void_p(-1).value
 HUGE_PAGE = 2**21
 # The system hands out addresses from the ends of a 47-bit space, and never gets as far as this.
 FIRST_RESERVED = 3 * 2**44
-# A file is written in pieces of this size, and those that are all zero are left out.
-PIECE_BYTES = 2**20
+# Linux caches a file in pieces as large as those that were written. A huge page takes one fault.
+# Any other piece takes one for each page that is written, and each costs as much as the whole piece.
+# So what does not fill a huge page is written in pieces of this size.
+SMALL_PIECE = 2**15
 
 _libc = ctypes.CDLL(None, use_errno=True)
 _RANGE: list[Any] = [ctypes.c_void_p, ctypes.c_size_t]
@@ -73,14 +76,15 @@ class Mapping:
     """Zeroed memory, which is in the file at `path` if that is not None.
 
     If `detachable`, a file's mapping can be given up between uses, and then takes no address
-    space. Reading it meanwhile would end the process.
+    space. Reading it meanwhile would end the process. `discard` removes a file that is done with.
     """
 
-    def __init__(self, size: int, detachable: bool) -> None:
+    def __init__(self, size: int, detachable: bool, discard: Callable[[Path], object]) -> None:
+        self._discard = discard
         self.size = size = -(-size // mmap.PAGESIZE) * mmap.PAGESIZE
         self.path: Path | None = None
         wanted = _addresses.take(size) if detachable else None
-        self.address = self._map(wanted, ANONYMOUS)
+        self.address = self._map(wanted or self._aligned_address(), ANONYMOUS)
         # A system with a smaller address space puts it elsewhere.
         self._detachable, self._attached = self.address == wanted, True
         self._prefer_huge_pages()
@@ -91,9 +95,11 @@ class Mapping:
         try:
             with open(path, "x+b", buffering=0) as file:
                 reserved = _reserve(file.fileno(), self.size)
-                for start in range(0, self.size, PIECE_BYTES):
-                    piece = contents[start : start + PIECE_BYTES]
-                    if not reserved or piece.view(np.uint64).max():
+                huge = self.size // HUGE_PAGE * HUGE_PAGE
+                starts = [*range(0, huge, HUGE_PAGE), *range(huge, self.size, SMALL_PIECE)]
+                for start, stop in pairwise([*starts, self.size]):
+                    piece = contents[start:stop]
+                    if not reserved or start >= huge or piece.view(np.uint64).max():
                         _write(file.fileno(), piece.data, start)
                 self._map(self.address, mmap.MAP_SHARED | MAP_FIXED, file.fileno())
         except OSError:
@@ -138,11 +144,20 @@ class Mapping:
             _addresses.give_back(self.address, self.size)
         self._remove_file()
 
+    def _aligned_address(self) -> int | None:
+        """One that was free just now, and is a multiple of a huge page, if it needs that."""
+        if self.size < HUGE_PAGE:
+            return None
+        found = _libc.mmap(None, self.size + HUGE_PAGE, 0, ANONYMOUS, -1, 0)
+        if found == FAILED:
+            return None
+        _libc.munmap(found, self.size + HUGE_PAGE)
+        return -(-found // HUGE_PAGE) * HUGE_PAGE
+
     def _remove_file(self) -> None:
         path, self.path = self.path, None
         if path:
-            with suppress(OSError):
-                path.unlink()
+            self._discard(path)
 
     def _bytes(self) -> NDArray[np.uint8]:
         return np.asarray(Buffer(self.address, self.size))

@@ -13,9 +13,11 @@ import threading
 import weakref
 from collections import defaultdict, deque
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from enum import Enum, IntEnum
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -126,6 +128,8 @@ class Pager(event.Listener):
         self._blocks: list[BlockPages] = []
         self.scratch = new_scratch(paging.folder)
         self._stack = ExitStack()
+        # Removing a file waits for the disk, which no visit should.
+        self._remover = self._stack.enter_context(ThreadPoolExecutor(1))
         self._stack.enter_context(small_heaps)
         self._stack.enter_context(event.install_listener("numba:compile", self))
 
@@ -135,7 +139,7 @@ class Pager(event.Listener):
 
     def allocate(self, owner: BlockPages, size: int, heat: Heat, use: Use) -> Buffer:
         with self._working():
-            mapping = Mapping(size, self.detaches and use is Use.PRIVATE)
+            mapping = Mapping(size, self.detaches and use is Use.PRIVATE, self._discard)
             paged = _Paged(mapping, owner, heat, use, heat is Heat.COARSE)
             buffer = Buffer(paged.mapping.address, size)
             weakref.finalize(buffer, self._free, id(buffer), paged).atexit = False
@@ -273,6 +277,11 @@ class Pager(event.Listener):
                 del self._resident[paged.heat][paged]
                 self._resident[heat][paged] = None
             paged.heat = heat
+
+    def _discard(self, path: Path) -> None:
+        """What is left at the end goes with the scratch."""
+        if not self._closed:
+            self._remover.submit(path.unlink)
 
     def _free(self, key: int, paged: _Paged) -> None:
         self._freed.append((key, paged))
