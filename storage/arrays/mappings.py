@@ -27,7 +27,7 @@ HUGE_PAGE = 2**21
 # The system hands out addresses from the ends of a 47-bit space, and never gets as far as this.
 FIRST_RESERVED = 3 * 2**44
 # Linux caches a file in pieces as large as those that were written. A huge page takes one fault.
-# Any other piece takes one for each page that is written, and each costs as much as the whole piece.
+# Any other piece takes one for each page that is written, each as dear as the whole piece.
 # So what does not fill a huge page is written in pieces of this size.
 SMALL_PIECE = 2**15
 
@@ -46,7 +46,7 @@ class _Addresses:
         self._free: dict[int, list[int]] = defaultdict(list)
 
     def take(self, size: int) -> int:
-        span = max(1 << size.bit_length(), HUGE_PAGE)
+        span = _span(size)
         with self._lock:
             if self._free[span]:
                 return self._free[span].pop()
@@ -54,7 +54,12 @@ class _Addresses:
             return self._next - span
 
     def give_back(self, address: int, size: int) -> None:
-        self._free[max(1 << size.bit_length(), HUGE_PAGE)].append(address)
+        self._free[_span(size)].append(address)
+
+
+def _span(size: int) -> int:
+    """Linux maps a file at a given address only if a huge page more would fit there too."""
+    return 1 << (size + 2 * HUGE_PAGE).bit_length()
 
 
 _addresses = _Addresses()

@@ -131,3 +131,15 @@ def test_a_full_disk_is_an_error_and_a_plain_one_is_not(code, start, monkeypatch
                 page()
         else:
             assert page() == 7
+
+
+def test_arrays_of_huge_pages_are_aligned_and_come_back_at_their_addresses(start):
+    pager, blocks = start(0, 2)
+    with pager:
+        with visit(blocks[0]):
+            arrays = [blocks[0].zeros(4 * MB - 4096, np.uint8, Heat.READ) for _ in range(3)]
+            for value, array in enumerate(arrays):
+                array[:] = value
+        with visit(blocks[0]):
+            assert [array[[0, -1]].tolist() for array in arrays] == [[0, 0], [1, 1], [2, 2]]
+        assert {array.ctypes.data % (2 * MB) for array in arrays} == {0}
