@@ -5,6 +5,7 @@ python3 scripts/floors.py [arguments for pytest]
 It makes the environment build/floors, and needs Python 3.11, the oldest that is supported.
 """
 
+import os
 import re
 import subprocess
 import sys
@@ -13,6 +14,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 FOLDER = ROOT / "build" / "floors"
+PYTHON = FOLDER / "bin" / "python"
 
 
 def floors() -> list[str]:
@@ -23,14 +25,23 @@ def floors() -> list[str]:
     return [f"{match[1]}=={match[3]}" for match in found if match]
 
 
+def run(*arguments: object) -> None:
+    if status := subprocess.call([PYTHON, "-m", *map(str, arguments)], cwd=ROOT):
+        sys.exit(status)
+
+
 def main() -> None:
-    python, constraints = FOLDER / "bin" / "python", FOLDER / "constraints.txt"
     subprocess.check_call([sys.executable, "-m", "venv", FOLDER])
-    constraints.write_text("\n".join(floors()))
-    install = ["pip", "install", "--quiet", "--constraint", constraints, "--editable", ".[dev]"]
-    for arguments in (install, ["pytest", "--numprocesses=2", *sys.argv[1:]]):
-        if status := subprocess.call([python, "-m", *arguments], cwd=ROOT):
-            sys.exit(status)
+    (constraints := FOLDER / "constraints.txt").write_text("\n".join(floors()))
+    install = "pip", "install", "--quiet", "--constraint", constraints, "--editable"
+    run(*install, ".[s3]")
+    # pip would try hundreds of releases of boto3 to find the one that goes with this botocore.
+    show = "import botocore; print(botocore.__version__)"
+    version = subprocess.check_output([PYTHON, "-c", show], text=True).strip()
+    run(*install, ".[dev]", f"boto3=={version}")
+    # The checks of scikit-learn 1.6 need this once anndata has brought in array-api-compat.
+    os.environ["SCIPY_ARRAY_API"] = "1"
+    run("pytest", "--numprocesses=2", *sys.argv[1:])
 
 
 if __name__ == "__main__":

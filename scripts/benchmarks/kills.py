@@ -1,6 +1,6 @@
 """Jobs killed with SIGKILL at random moments, then resumed and checked.
 
-python scripts/benchmarks/kills.py [--kills 100] [--seed 0] [--n 60000]
+python scripts/benchmarks/kills.py [--kills 100] [--seed 0] [--n 60000] [--jobs KIND ...]
 
 Each job is killed a few times, each time in a part of its work that is drawn from the seed. The
 victim is the driver, or one of its local workers. The last run must leave an answer whose gap is
@@ -157,6 +157,7 @@ def main() -> None:
     parser.add_argument("--kills", type=int, help="(default: 100)")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--n", type=int, help=f"shell points (default: {POINTS:,})")
+    parser.add_argument("--jobs", nargs="+", choices=COMMANDS, default=list(COMMANDS))
     args = parser.parse_args()
     n = args.n or (QUICK_POINTS if args.quick else POINTS)
     wanted = args.kills or (QUICK_KILLS if args.quick else 100)
@@ -168,7 +169,7 @@ def main() -> None:
         while (left := wanted - counts.total()) > 0:
             flags = ["--workers", "2"] if rng.random() < WORKER_SHARE else []
             flags += ["--memory-limit", "900MB"] if rng.random() < LIMIT_SHARE else []
-            job = Job(Path(temporary, "job"), str(rng.choice(list(COMMANDS))), flags)
+            job = Job(Path(temporary, "job"), str(rng.choice(args.jobs)), flags)
             for name in ("scratch", "tmp"):
                 (job.folder / name).mkdir(parents=True)
             kills = run_job(job, min(left, KILLS_PER_JOB), n / POINTS, rng)
