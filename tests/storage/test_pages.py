@@ -44,7 +44,7 @@ def filed(blocks):
 def test_arrays_keep_their_values_as_they_come_and_go(start, tmp_path):
     rng, (pager, blocks), held = np.random.default_rng(0), start(3 * MB, 4), {}
     descriptors = psutil.Process().num_fds()
-    with pager:
+    with pager as pager:
         for turn in range(1, 400):
             with visit(block := blocks[number := rng.integers(4)]):
                 array = block.zeros((rng.integers(1, 40_000), 2), np.int32, Heat(rng.integers(6)))
@@ -58,7 +58,10 @@ def test_arrays_keep_their_values_as_they_come_and_go(start, tmp_path):
                     view[:] = turn + np.arange(2)
                 block.last = turn
                 del array, own, view
-        assert 5 < len(filed(blocks)) == len(list(tmp_path.glob("*/*"))) < len(held)
+        pager._remover.submit(int).result()  # Files are removed in the background, in order.
+        # A failed assertion prints its operands, and a detached array cannot be read.
+        in_files, files, arrays = len(filed(blocks)), len(list(tmp_path.glob("*/*"))), len(held)
+        assert 5 < in_files == files < arrays
         assert psutil.Process().num_fds() <= descriptors
     assert not list(tmp_path.iterdir())
 
