@@ -41,7 +41,11 @@ def install(requirement: str) -> None:
     stamp = VENV / f"installed-{hashlib.sha256(state).hexdigest()[:16]}"
     if not stamp.exists():
         print("Installing distsolve and its dependencies", flush=True)
-        python("-m", "pip", "install", "--quiet", "--disable-pip-version-check", "-e", requirement)
+        flags = "--quiet", "--disable-pip-version-check", "--no-compile"
+        python("-m", "pip", "install", *flags, "-e", requirement)
+        # pip would use one core, and compile the libraries' tests too. A failure costs only time.
+        compiler = [str(PYTHON), "-m", "compileall", "-qq", "-j0", "-x", "[/]tests[/]"]
+        subprocess.call([*compiler, VENV.name, "distsolve", "graphs", "storage"], cwd=ROOT)
         stamp.touch()
 
 
@@ -59,7 +63,7 @@ def demo(*flags: str) -> None:
 
 def test(*arguments: str) -> None:
     install(".[dev]")
-    python("-m", "pytest", "--numprocesses=2", *arguments)
+    python("-m", "pytest", "--numprocesses=2", "--dist=worksteal", *arguments)
 
 
 def main() -> None:

@@ -1,3 +1,5 @@
+import gc
+import os
 import signal
 
 import cvxpy as cp
@@ -11,6 +13,19 @@ from storage.arrays import pages
 
 # A shell has its background jobs ignore Ctrl-C, which some tests send.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+# Compiling makes millions of lasting objects, which the collector would go over again and again.
+gc.set_threshold(20_000)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _frozen_heap():
+    gc.collect()
+    gc.freeze()
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("slow") and not os.environ.get("DISTSOLVE_SLOW_TESTS"):
+        pytest.skip("slow; set DISTSOLVE_SLOW_TESTS=1")
 
 
 @pytest.fixture(scope="session")

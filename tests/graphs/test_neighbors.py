@@ -1,4 +1,3 @@
-import os
 import sys
 from types import SimpleNamespace
 
@@ -209,10 +208,7 @@ def test_a_given_phi_also_weighs_the_bridges():
     np.testing.assert_allclose(graph.weights, np.exp([-1, -100, -1]))
 
 
-@pytest.mark.skipif(
-    not os.environ.get("DISTSOLVE_SLOW_TESTS"),
-    reason="PyNNDescent compiles for a minute or two; set DISTSOLVE_SLOW_TESTS=1",
-)
+@pytest.mark.slow  # PyNNDescent compiles for a minute or two.
 def test_approximate_search_finds_nearly_every_edge_and_is_recorded():
     pytest.importorskip("pynndescent")
     points = normal(1000, 20) + 1e9

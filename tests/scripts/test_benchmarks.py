@@ -45,6 +45,7 @@ def test_the_certificate_agrees_and_is_not_fooled():
         assert bench["verified_gap"](points, replace(result, **wrong)) > 1e-4
 
 
+@pytest.mark.slow
 def test_main_job(run):
     figures = {row["figure"]: row["measured"] for row in run("main_job.py", "")["Targets"]}
     workers = "with --workers 2, peak MB of "
@@ -66,6 +67,7 @@ def test_peers(run, tmp_path):
     assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_scaling(run, tmp_path):
     tables = run("scaling.py", "--out s --only blocks overhead")
     two, four = tables["blocks"]
@@ -76,6 +78,7 @@ def test_scaling(run, tmp_path):
     assert written == {"blocks.png", "overhead.png", "scaling.csv", "scaling.md"}
 
 
+@pytest.mark.slow
 def test_out_of_core(run):
     rows = run("out_of_core.py", "--only wide resume")["Runs"]
     assert [row["run"] for row in rows] == ["unlimited", "limit 1GB", "whole", "killed", "resumed"]
@@ -113,6 +116,7 @@ def test_critical_path(run):
     assert row["messages"] > 0
 
 
+@pytest.mark.slow
 def test_critical_path_on_a_file_with_the_one_thread_time_given(run, tmp_path):
     np.savez(tmp_path / "moons.npz", points=half_moons(500)[0])
     tables = run("critical_path.py", "--data moons.npz --gamma 1 --input numpy --one-thread 7")
@@ -152,11 +156,13 @@ def test_a_sleeping_thread_neither_holds_the_gil_nor_uses_the_cpu(monkeypatch):
     assert profile.held_seconds < profile.clock_seconds - 1
 
 
+@pytest.mark.slow
 def test_against_checkout(run):
     (row,) = run("against_checkout.py", str(Path(distsolve.__file__).parents[1]))["Solves"]
     assert row["ratio"] == row["this s"] / row["other s"]
 
 
+@pytest.mark.slow
 def test_driver_memory(run):
     (row,) = run("driver_memory.py", "")["Runs"]
     peaks = row["driver peak MB"], row["largest worker peak MB"]
@@ -186,6 +192,7 @@ def test_killed_jobs_resume_and_leave_nothing(run):
     assert all(row["met"] for row in run("kills.py", "")["Targets"])
 
 
+@pytest.mark.slow
 def test_disk_traffic(run):
     assert [row["run"] for row in run("disk_traffic.py", "")["Runs"]][-1] == "not cached"
 

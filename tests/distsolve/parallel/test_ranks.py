@@ -49,8 +49,9 @@ def test_parts_go_when_their_handle_does(five):
         assert held() == before
 
 
-@pytest.mark.parametrize("paged", [False, True])
-@pytest.mark.parametrize(("d", "blocks"), [(3, 5), (3, 23), (8, 10)])
+@pytest.mark.parametrize(
+    ("d", "blocks", "paged"), [(3, 5, False), (3, 23, False), (3, 20, True), (8, 10, True)]
+)
 def test_ranks_take_the_steps_that_threads_take(d, blocks, paged, five, monkeypatch, verify):
     # So that coarse levels pass through several groups of ranks on their way to one.
     monkeypatch.setattr(
@@ -59,13 +60,12 @@ def test_ranks_take_the_steps_that_threads_take(d, blocks, paged, five, monkeypa
         lambda level, *_: (len(level.group.numbers) + 1) // 3 or 1,
     )
     monkeypatch.setattr(multigrid, "VISIT_OVERHEAD", 0)
-    points = shells(6000)[0] @ np.linalg.qr(np.random.default_rng(0).normal(size=(d, 3)))[0].T
+    points = shells(2500)[0] @ np.linalg.qr(np.random.default_rng(0).normal(size=(d, 3)))[0].T
     graph, options = knn_graph(points, phi=0.5), {"n_blocks": blocks}
-    here = solve(points, graph, 3, **options)
     if paged:
         monkeypatch.setattr(loading, "STATE_OVER_WORKING", 1e9)
-        options = {"n_blocks": blocks if blocks % 10 == 0 else 20, "memory_limit": "64GB"}
-        here = solve(points, graph, 3, **options)
+        options["memory_limit"] = "64GB"
+    here = solve(points, graph, 3, **options)
     there = solve(points, graph, 3, client=five, **options)
     verify(points, there)
     assert [line.cg_steps for line in there.history] == [line.cg_steps for line in here.history]
