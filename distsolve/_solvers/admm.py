@@ -63,6 +63,8 @@ LEAST_SINGLE_GAP, GAP_SHARE = 5e-7, 1 / 30
 LEAST_SINGLE_VALUES, SINGLE_RADII = 200_000, (1e-12, 1e12)
 # Inside settled clusters σ grows by this factor, until so many steps have not gained the second.
 FLOW_GROWTH, FLOW_GAIN, FLOW_SETBACKS = 1000.0, 30.0, 2
+# A step that gains less than this factor has met duals on their balls, and so would the next.
+FLOW_STALL = 3.0
 # Each aims for this share of the tolerance, but float32 cannot shrink a residual much further.
 FLOW_AIM, LEAST_FLOW_FORCING = 0.3, 0.005
 # The penalty for a loss's own multipliers, beside masses of 1.
@@ -196,8 +198,8 @@ class Admm:
             self._set_penalty(self.sigma * (2 if rise else 0.5 if fall else 1), True)
 
     def _set_penalty(self, sigma: float, adapted: bool) -> None:
+        reuse = len(self.gaps) % REUSE > 0 and self._adapted
         self.sigma, self._adapted = min(sigma, GREATEST_SIGMA), adapted and self._smooth
-        reuse = self._smooth and len(self.gaps) > 1 and len(self.gaps) % REUSE > 0
         self._steps.set_penalty(self.sigma, self._adapted, reuse)
 
     def _choose_precision(self, monitor: Monitor) -> None:
@@ -229,6 +231,8 @@ def solve_flows(problem: Problem, sigma: float, monitor: Monitor) -> None:
         cycles = problem.executor.collective(steps.update_primal, forcing)
         steps.update_dual(1.0, 0.0)
         setbacks += FLOW_GAIN * monitor.check("admm", 1, cycles).gap > gap
+        if monitor.gap < gap < FLOW_STALL * monitor.gap:
+            return
 
 
 def _count_fused(block: Block) -> int:

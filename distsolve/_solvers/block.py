@@ -12,7 +12,7 @@ from graphs.partition.subgraph import Subgraph
 from storage.arrays.pages import Heat
 
 # As a share of the radius.
-WELL_INSIDE = 0.8
+WELL_INSIDE = 0.9
 _ONE_FOR_ALL = np.empty(0, np.float32)
 
 

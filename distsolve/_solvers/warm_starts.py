@@ -187,7 +187,7 @@ def _admm_first(problem: Problem, sigma: float, warm: bool, monitor: Monitor) ->
     def settled() -> bool:
         """Only the flow inside the clusters is left to find."""
         assert monitor.certificate is not None
-        closed = monitor.certificate.complementarity <= 0 or len(admm.gaps) > 1
+        closed = warm or monitor.certificate.complementarity <= 0 or len(admm.gaps) > 1
         if not (monitor.settled and closed and isinstance(problem.norm, L2) and problem.suits_admm):
             return False
         return not problem.thin or all(problem.blocks.run(_all_deep_inside))
