@@ -10,8 +10,10 @@ from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from functools import partial
+from importlib.util import find_spec
 from typing import Any, NoReturn, TypeVar
 
+import dask
 import numpy as np
 from distributed import Client, Future, KilledWorker
 
@@ -21,6 +23,7 @@ from distsolve._parallel.objects import Call, Distributed, Executor, Replicated,
 from distsolve._parallel.rank import Rank
 from distsolve._parallel.sending import send_parcels
 from storage.arrays.pages import Paging
+from storage.errors import InputError
 from storage.machine.tasks import submit, task_name
 from storage.machine.workers import (
     POLL_SECONDS,
@@ -40,6 +43,7 @@ Value = TypeVar("Value")
 SLICE_SECONDS = 2.0
 # A rank that fails hangs up on the others. This long is allowed for its own error to arrive.
 ERROR_SECONDS = 10.0
+COMMS_SETTING = "distsolve.comms"
 
 
 class Cluster(Executor):
@@ -63,7 +67,9 @@ class Cluster(Executor):
         limits = np.rint(np.cumsum([0, *threads.values()]) / sum(threads.values()) * count)
         addresses = list(itertools.compress(threads, np.diff(limits)))
         bounds, used = np.unique(limits).astype(int).tolist(), [threads[a] for a in addresses]
-        self._assignment = tasks.Assignment(uuid.uuid4().hex, addresses, bounds, used, paging)
+        self._assignment = tasks.Assignment(
+            uuid.uuid4().hex, addresses, bounds, used, paging, _uses_zeromq(client, addresses)
+        )
 
         self.subdomains = Distributed(self)
         self._keys: weakref.WeakKeyDictionary[handles.Handle, int] = weakref.WeakKeyDictionary()
@@ -218,3 +224,22 @@ class Cluster(Executor):
         reasons = await_results(self._client, finished, needing(addresses))
         closing = f"lost the worker at {addresses[ended.index(True)]}: it is closing"
         raise WorkerLost(next(filter(None, reasons), closing))
+
+
+def _uses_zeromq(client: Client, addresses: Sequence[str]) -> bool:
+    """Whether the driver's dask configuration asks for that in place of dask's own comms."""
+    if (name := dask.config.get(COMMS_SETTING, "dask")) == "dask":
+        return False
+    if name != "zeromq":
+        raise InputError(f"dask's setting {COMMS_SETTING} must be 'dask' or 'zeromq', not {name!r}")
+    asked = f"dask's setting {COMMS_SETTING} is 'zeromq'"
+    for address, found in run_on_workers(client, _has_pyzmq, workers=list(addresses)).items():
+        if not address.startswith("tcp://"):
+            raise InputError(f"{asked}, which is for plain TCP, but a worker is at {address}")
+        if not found:
+            raise InputError(f"{asked}, but the worker at {address} lacks pyzmq; install it there")
+    return len(addresses) > 1
+
+
+def _has_pyzmq() -> bool:
+    return find_spec("zmq") is not None

@@ -7,7 +7,7 @@ dask itself uses. The comms live on the worker's event loop, and the rank's thre
 import asyncio
 import threading
 from collections import defaultdict
-from collections.abc import Callable, Coroutine, Mapping, Sequence
+from collections.abc import Callable, Coroutine, Iterator, Mapping, Sequence
 from contextlib import suppress
 from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
@@ -73,6 +73,17 @@ def wait_for(queue: "SimpleQueue[Value]", check: Callable[[], None]) -> Value:
             check()
 
 
+def concatenation_steps(place: int, ranks: Sequence[int]) -> Iterator[tuple[int, int, int]]:
+    """The rank to send to, the one to hear from, and the most messages to pass on, at each step.
+
+    Each of the ⌈log₂ P⌉ steps doubles what the rank at this place holds, which starts with its own.
+    The algorithm is that of Bruck, Ho, Kipnis, Upfal and Weathersby, "Efficient algorithms for
+    all-to-all communications in multiport message-passing systems" (1997).
+    """
+    for step in (2**k for k in range((len(ranks) - 1).bit_length())):
+        yield ranks[place - step], ranks[(place + step) % len(ranks)], len(ranks) - step
+
+
 class WorkerComms:
     """The `Communicator` of the rank with this number, among workers at these addresses."""
 
@@ -84,7 +95,7 @@ class WorkerComms:
         addresses: Sequence[str],
         check: Callable[[], None],
     ) -> None:
-        self._worker, self._solve, self._number, self._addresses = worker, solve, number, addresses
+        self._worker, self.solve, self.number, self.addresses = worker, solve, number, addresses
         self.mailbox, self._check = Mailbox.of(solve, number), check
         self._loop: asyncio.AbstractEventLoop = worker.loop.asyncio_loop  # type: ignore[attr-defined]
         self._comms: dict[int, Comm] = {}
@@ -113,25 +124,19 @@ class WorkerComms:
                     raise ConnectionError("its connection closed")
                 received.append(message)
         except OSError as error:
-            raise WorkerLost(f"lost the worker at {self._addresses[other]}: {error}") from error
+            raise WorkerLost(f"lost the worker at {self.addresses[other]}: {error}") from error
         return received
 
     async def _allgather(self, message: bytes, ranks: Sequence[int]) -> list[bytes]:
-        """In ⌈log₂ P⌉ steps, each of which doubles what a rank has.
-
-        The algorithm is the concatenation of Bruck, Ho, Kipnis, Upfal and Weathersby, "Efficient
-        algorithms for all-to-all communications in multiport message-passing systems" (1997).
-        """
-        place, count, held = ranks.index(self._number), len(ranks), [message]
-        while (step := len(held)) < count:
-            outgoing = {ranks[place - step]: tuple(held[: count - step])}
-            held += (await self._exchange(outgoing, [ranks[(place + step) % count]]))[0]
-        return held[count - place :] + held[: count - place]
+        place, held = ranks.index(self.number), [message]
+        for target, source, count in concatenation_steps(place, ranks):
+            held += (await self._exchange({target: tuple(held[:count])}, [source]))[0]
+        return held[len(ranks) - place :] + held[: len(ranks) - place]
 
     async def _connect(self, other: int) -> Comm:
-        comm = await connect(self._addresses[other], **self._worker.connection_args)
+        comm = await connect(self.addresses[other], **self._worker.connection_args)
         self._comms[other], comm.allow_offload = comm, False
-        names = {"solve": self._solve, "source": self._number, "rank": other}
+        names = {"solve": self.solve, "source": self.number, "rank": other}
         await comm.write({"op": OPERATION, "reply": False, **names})
         return comm
 

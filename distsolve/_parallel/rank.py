@@ -28,6 +28,8 @@ Value = TypeVar("Value")
 class Communicator(Protocol):
     """Messages between ranks. Those from one rank to another arrive in the order sent."""
 
+    sent: int
+
     def exchange(self, outgoing: Mapping[int, bytes], sources: Sequence[int]) -> list[bytes]:
         """Send to some ranks, and wait for a message from each of the sources."""
 

@@ -11,8 +11,8 @@ import itertools
 import pickle
 import time
 import traceback
-from collections.abc import Callable, Sequence
-from contextlib import closing
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
 from queue import SimpleQueue
 from typing import Any, NamedTuple
 
@@ -21,7 +21,7 @@ from distributed import get_worker, secede
 from distsolve._parallel import handles
 from distsolve._parallel.comms import Mailbox, WorkerComms, wait_for
 from distsolve._parallel.objects import Call, Distributed, Replicated, Steps
-from distsolve._parallel.rank import Rank
+from distsolve._parallel.rank import Communicator, Rank
 from storage.arrays.pages import Paging
 from storage.machine.budget import trim_heap
 from storage.machine.settings import reused_heap
@@ -39,6 +39,7 @@ class Assignment(NamedTuple):
     bounds: Sequence[int]
     threads: Sequence[int]
     paging: Paging | None
+    zeromq: bool = False
 
 
 class Command(NamedTuple):
@@ -50,10 +51,10 @@ class Command(NamedTuple):
 
 
 class WorkerRank(Rank):
-    def __init__(self, assignment: Assignment, number: int, comms: WorkerComms) -> None:
+    def __init__(self, assignment: Assignment, number: int, comms: Communicator) -> None:
         threads = assignment.threads[number]
         super().__init__(assignment.bounds, threads, assignment.paging, number, comms)
-        self.mailbox, self._worker_comms = comms.mailbox, comms
+        self.mailbox = Mailbox.of(assignment.solve, number)
         self._check = abandonment_check()
         self._objects: dict[int, handles.Handle] = {handles.SUBDOMAINS: self.subdomains}
         self._keys, self._commands = itertools.count(-1, -1), itertools.count()
@@ -64,7 +65,7 @@ class WorkerRank(Rank):
             raise WorkerLost("lost the worker that held some blocks, though it has come back")
         for key in command.released:
             del self._objects[key]
-        self.timings.messages = self._worker_comms.sent
+        self.timings.messages = self.comms.sent
         while command.calls:
             function, args = command.calls.pop(0)
             result = self.collective(function, *args)
@@ -107,16 +108,34 @@ def hold_blocks(assignment: Assignment, number: int) -> str | None:
 
 def _serve(assignment: Assignment, number: int) -> None:
     check, followers = _leave_thread_pool(), range(1, len(assignment.addresses))
-    comms = WorkerComms(get_worker(), assignment.solve, number, assignment.addresses, check)
-    with reused_heap, closing(comms), WorkerRank(assignment, number, comms) as rank:
+    with (
+        reused_heap,
+        _communicator(assignment, number, check) as comms,
+        WorkerRank(assignment, number, comms) as rank,
+    ):
         while number == 0:
-            message, reply = wait_for(comms.mailbox.commands, check)
+            message, reply = wait_for(rank.mailbox.commands, check)
             comms.exchange(dict.fromkeys(followers, message), [])
             reply.put(message and rank.execute(message))
             if message == STOP:
                 return
         while (message := comms.exchange({}, [0])[0]) != STOP:
             rank.execute(message)
+
+
+@contextmanager
+def _communicator(
+    assignment: Assignment, number: int, check: Callable[[], None]
+) -> Iterator[Communicator]:
+    worker, solve, addresses = get_worker(), assignment.solve, assignment.addresses
+    with closing(WorkerComms(worker, solve, number, addresses, check)) as comms:
+        if not assignment.zeromq:
+            yield comms
+            return
+        from distsolve._parallel.zeromq import ZeroMQComms
+
+        with closing(ZeroMQComms(worker, comms, check)) as direct:
+            yield direct
 
 
 def run_command(solve: str, message: bytes) -> bytes:

@@ -152,6 +152,7 @@ def main() -> None:
     add("--gamma", type=float, default=10.0)
     add("--workers", type=int, nargs="+", metavar="N", help="(default: 8 16)")
     add("--input", choices=["zarr", "numpy"], default="zarr", help="zarr also writes the result")
+    add("--comms", choices=["dask", "zeromq"], default="dask", help="for messages between workers")
     add("--one-thread", type=float, metavar="SECONDS", help="its CPU time if known, or 0 to skip")
     add("--core", type=int, default=max(os.sched_getaffinity(0)), help="the core to run on")
     add("--folder", type=Path, help="where the stores go (default: the temporary folder)")
@@ -163,7 +164,8 @@ def main() -> None:
         folder = Path(temporary)
         n = prepare(folder, args.data, args.n or (QUICK_POINTS if args.quick else 1_000_000))
         problem, alone = {"data": name, "n": n, "gamma": args.gamma}, args.one_thread
-        # Each case's process inherits this, and so do its workers.
+        # Each case's process inherits these, and so do its workers.
+        os.environ["DASK_DISTSOLVE__COMMS"] = problem["comms"] = args.comms
         os.sched_setaffinity(0, {args.core})
         if alone is None:
             row = bench.in_fresh_process(one_thread, folder, args.gamma)
