@@ -76,16 +76,16 @@ class AdmmSteps:
 
     Unless the loss is quadratic, x minimises its quadratic bound, which makes this proximal ADMM.
     So does a `lipschitz` constant of the loss's gradient, which then stands in for the Hessian.
-    If `bare`, x moves by a cycle alone, with no step of conjugate gradients to scale it.
+    If `rough`, x moves by a cycle alone, with no step of conjugate gradients to scale it.
     """
 
     def __init__(
-        self, problem: Problem, lipschitz: float | None = None, bare: bool = False
+        self, problem: Problem, lipschitz: float | None = None, rough: bool = False
     ) -> None:
         self._problem, isotropic = problem, problem.curvature.isotropic or lipschitz is not None
         order = 1 if isotropic or problem.wide else problem.columns
         self._parts = problem.blocks.derive(_System, order, not isotropic, lipschitz)
-        self.level, self._bare = self._parts.derive(getattr, "level"), bare
+        self.level, self._rough = self._parts.derive(getattr, "level"), rough
         self._multigrid: Replicated[Multigrid] | None = None
         # The cycle knows only the diagonal of a wide Hessian.
         self._forcing = FORCING if problem.wide and not isotropic else ONE_CYCLE
@@ -102,7 +102,7 @@ class AdmmSteps:
             self._problem.executor.replicate(Multigrid.refresh, self._multigrid)
             return
         problem, self._multigrid = self._problem, None  # The last levels go before the next come.
-        build = partial(Multigrid, rough=self._bare)
+        build = partial(Multigrid, rough=self._rough)
         self._multigrid = problem.executor.replicate(
             build, self.level, problem.n_nodes, problem.n_edges
         )
@@ -115,7 +115,7 @@ class AdmmSteps:
         """Move x, and count the cycles. Only a collective can call this."""
         assert self._multigrid is not None
         blocks, multigrid = self._problem.blocks, self._multigrid.value
-        if self._bare:
+        if self._rough:
             # A symmetric cycle never overshoots, so this is ADMM with a proximal term.
             self._parts.queue(_System.load)
             multigrid.cycle()
@@ -149,7 +149,7 @@ class Admm:
 
     def __init__(self, problem: Problem, sigma: float, warm: bool = False) -> None:
         self._problem, self._smooth = problem, isinstance(problem.norm, L2)
-        self._steps = AdmmSteps(problem, bare=problem.curvature.isotropic)
+        self._steps = AdmmSteps(problem, rough=problem.curvature.isotropic)
         self.gaps: list[float] = []
         self._set_penalty(sigma, warm)
 
