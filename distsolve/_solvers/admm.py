@@ -151,6 +151,7 @@ class Admm:
         self._problem, self._smooth = problem, isinstance(problem.norm, L2)
         self._steps = AdmmSteps(problem, rough=problem.curvature.isotropic)
         self.gaps: list[float] = []
+        self._adapted = False
         self._set_penalty(sigma, warm)
 
     def iterate(self, steps: int, pause: Pause) -> int:

@@ -202,3 +202,15 @@ def test_reading(tmp_path):
     subprocess.run(command, check=True, capture_output=True)
     rows = json.loads((tmp_path / "t.json").read_text())["tables"]["Medians"]
     assert [row["rows"] for row in rows] == [2000] * 3
+
+
+def test_masks(tmp_path, monkeypatch):
+    points, labels = half_moons(300)
+    np.savez(tmp_path / "moons.npz", points=np.tile(points, 4), labels=labels)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(SCRIPTS)
+    monkeypatch.setattr(sys, "argv", ["masks.py", "moons.npz", "1", "--quick", "--json", "t.json"])
+    importlib.import_module("masks").main()
+    complete, masked = json.loads(Path("t.json").read_text())["tables"]["Fits"]
+    assert complete["masked share"] == 0 < masked["masked share"] < 0.2
+    assert max(complete["gap"], masked["gap"]) <= 1e-6
