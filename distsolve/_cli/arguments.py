@@ -160,12 +160,19 @@ def _problem(parser: ArgumentParser, methods: bool = True) -> None:
     add("--resume", action="store_true", help="go on from the output's checkpoint, if it has one")
     add("--checkpoint-every", type=_rate, metavar="SECONDS", help="(default: by their cost)")
 
-    add = parser.add_argument_group("graph").add_argument
+    add = (group := parser.add_argument_group("graph")).add_argument
     add("--neighbors", type=_whole(1), metavar="K", help="neighbours of each point (default: 10)")
     add("--phi", type=_rate, metavar="P", help="weights are exp(-P d^2) (default: from the data)")
     add("--metric", metavar="NAME", help="euclidean (the default), cosine, haversine, and more")
     add("--connect", action="store_true", help="add edges that join the graph's components")
-    add("--approximate", action="store_true", help="search for neighbours approximately")
+    either = group.add_mutually_exclusive_group().add_argument
+    either(
+        "--approximate",
+        action="store_true",
+        help="let the search miss a few neighbours (default: where that is much faster, unless a "
+        "gamma or --phi is given)",
+    )
+    either("--no-approximate", action="store_true", help="always search exactly")
     add("--edges", metavar="FILE", help="use this edge list instead of nearest neighbours")
     add("--edge-columns", type=_names, metavar="U,V[,W]", help="its nodes and any weight")
     add(

@@ -1,25 +1,24 @@
-"""The graph that the flags ask for, which a resumed job need not build again."""
+"""The graph that the flags ask for."""
 
 import sys
-import time
 from argparse import Namespace
+from functools import partial
 from typing import Any
 
+from distsolve._cli.models import approximate_flag
 from distsolve._cli.progress import Progress
 from distsolve._models.clustering.neighbors import neighbor_graph
 from distsolve._runtime.arguments import check_graph
-from distsolve._runtime.identity import check_same, digests
-from distsolve._runtime.journal import GRAPH, LEAST_SECONDS
+from distsolve._runtime.neighbors import approximation, job_graph
 from distsolve._runtime.options import Options
-from graphs.graph import Graph, open_stored
-from graphs.neighbors.knn import knn_graph
+from graphs.graph import Graph
+from graphs.neighbors.knn import build_graph, knn_graph
 from graphs.neighbors.metrics import EUCLIDEAN, PRECOMPUTED, check_metric
-from storage.arrays.chunks import create_group, is_zarr
+from storage.arrays.chunks import is_zarr
 from storage.errors import InputError
 from storage.machine.budget import parse_limit
-from storage.staging import Place, locate
-from storage.stores.checkpoints import Checkpoint
-from storage.tables.edges import open_edges, write_edge_arrays
+from storage.staging import locate
+from storage.tables.edges import open_edges
 from storage.tables.nodes import Nodes
 from storage.tables.points import Points
 
@@ -61,40 +60,22 @@ def listed_graph(args: Namespace, points: Points) -> tuple[Graph, dict[str, Any]
     return graph, {"edge_columns": listed.columns, "edge_nodes": listed.nodes}
 
 
-def flagged_graph(
-    args: Namespace,
-    points: Points,
-    checkpoint: Checkpoint,
-    resources: Options,
-    progress: Progress,
-) -> Graph:
-    """From the checkpoint if resuming. Otherwise built, and kept there if that took a while."""
-    options, (n, d) = neighbor_options(args), points.shape
-
-    def recipe() -> dict[str, Any]:
-        return {**digests(resources.client, {"points": [points]}), **options}
-
-    if args.resume and (saved := checkpoint.entries.get(GRAPH)):
-        check_same(saved["recipe"], recipe(), checkpoint.folder)
-        progress.stage(f"reading the graph from {checkpoint.folder}")
-        return open_stored(checkpoint.arrays(GRAPH), saved["parameters"])
-
-    progress.stage(f"finding neighbours among {n:,} points in {d} dimension(s)")
-    started = time.monotonic()
+def flagged_graph(args: Namespace, points: Points, options: Options, progress: Progress) -> Graph:
+    """From the checkpoint if resuming, and otherwise built."""
+    stated = args.phi, getattr(args, "gamma", None), getattr(args, "gammas", None)
+    search = neighbor_options(args) | {
+        "approximate": approximation(approximate_flag(args), *stated)
+    }
     if args.command == "regress" and args.metric != PRECOMPUTED:
         # Nodes at one place may differ, so they are not tied.
-        graph = knn_graph(points, **options, **resources.resources)
+        build = partial(build_graph, points, **options.resources)
     else:
-        graph = neighbor_graph(points, resources, **options)
+        build = partial(neighbor_graph, points, options)
+    return job_graph(build, points, search, options, announce=progress.stage)
 
-    def write(folder: Place) -> None:
-        write_edge_arrays(folder, graph.edges, graph.weights)
-        create_group(folder, {"n_nodes": n})
 
-    if not args.resume:
-        checkpoint.discard()
-    every = LEAST_SECONDS if args.checkpoint_every is None else args.checkpoint_every
-    # Beside a solver's entries, a new graph might not be the one they are for.
-    if time.monotonic() - started >= every and not checkpoint.entries:
-        checkpoint.offer(GRAPH, {"recipe": recipe(), "parameters": graph.parameters}, write)
-    return graph
+def search_facts(graph: Graph) -> dict[str, Any]:
+    """Which search found the neighbours, if any did, and the share of the true ones."""
+    if (search := graph.parameters.get("search")) is None:
+        return {}
+    return {"search": search, "recall": graph.parameters.get("recall", 1.0)}

@@ -15,7 +15,7 @@ Estimator = TypeVar("Estimator", bound="GraphEstimator")
 SEARCH = "only plain convex clustering has that choice"
 ONE_MODEL = "they choose different models"
 SQUARED = "that model has only the squared loss"
-REBUILT = "an update's graph is rebuilt from --neighbors, --phi and --metric alone"
+REBUILT = "an update's graph is rebuilt from --neighbors, --phi, --metric and --approximate"
 # Flags, those that none of them can go with, and why.
 CLASHES = (
     ("sparsity", "cuts beta update", ONE_MODEL),
@@ -27,7 +27,7 @@ CLASHES = (
     ),
     ("gamma", "learn-weights", "learned weights bring their own gamma"),
     ("cuts", "phi norm", "the trimmed model ignores weights, and has only the 2-norm"),
-    ("update", "connect approximate", REBUILT),
+    ("update", "connect", REBUILT),
 )
 # A flag, and those of which it needs one.
 NEEDS = {
@@ -76,7 +76,12 @@ def evolving_parameters(args: Namespace) -> dict[str, Any]:
 
 
 def search_parameters(args: Namespace) -> dict[str, Any]:
-    return {"n_neighbors": args.neighbors, "phi": args.phi, "metric": args.metric}
+    search = {"n_neighbors": args.neighbors, "phi": args.phi, "metric": args.metric}
+    return search | {"approximate": approximate_flag(args)}
+
+
+def approximate_flag(args: Namespace) -> bool | None:
+    return False if args.no_approximate else args.approximate or None
 
 
 def configured(kind: type[Estimator], options: Mapping[str, Any], **parameters: Any) -> Estimator:

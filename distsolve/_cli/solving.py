@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
-from distsolve._cli.graph import flagged_graph, listed_graph, neighbor_options
+from distsolve._cli.graph import flagged_graph, listed_graph, neighbor_options, search_facts
 from distsolve._cli.labels import check_labels, csv_outputs
 from distsolve._cli.progress import Progress
 from distsolve._cli.report import Report, Status
@@ -19,8 +19,8 @@ from distsolve._runtime.inputs import check_size
 from distsolve._runtime.journal import claim_output
 from distsolve._runtime.layout.memory import MemoryBudget
 from distsolve._runtime.options import Options
-from graphs.neighbors.blocked.plan import fewest_edges
 from graphs.neighbors.knn import DEFAULT_NEIGHBORS
+from graphs.neighbors.plan import fewest_edges
 from storage.machine.budget import parse_limit, spare_bytes
 from storage.staging import is_taken
 from storage.tables.points import Points
@@ -49,6 +49,7 @@ class Solved(Generic[Answer]):
             "converged": converged,
             **point_facts(self.points),
             "n_edges": len(self.answer.graph.edges),
+            **search_facts(self.answer.graph),
             **self.edge_facts,
             "graph_seconds": round(self.graph_seconds, 3),
             "solve_seconds": round(self.solve_seconds, 3),
@@ -89,7 +90,7 @@ def run_solver(
     neighbor_options(args)
     sources = args.input, args.edges, args.scheduler_file, getattr(args, "predict", None), *updates
     inputs = [path for path in sources if path is not None]
-    checkpoint = claim_output(args.out, args.overwrite, args.resume, inputs)
+    claim_output(args.out, args.overwrite, args.resume, inputs)
     # A job that is resumed after it ended writes its own labels again.
     replace_labels = args.overwrite or (args.resume and is_taken(args.out))
     for flag, path in csv_outputs(args).items():
@@ -115,7 +116,7 @@ def run_solver(
             resources = Options(**options, client=client)
             check_size(points, fewest, resources, steps)
             started = time.perf_counter()
-            graph = flagged_graph(args, points, checkpoint, resources, progress)
+            graph = flagged_graph(args, points, resources, progress)
             graph_seconds = time.perf_counter() - started
         progress.stage("solving" if graph is None else f"solving on {len(graph.edges):,} edges")
         progress.convex = getattr(args, "cuts", None) is None

@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -13,10 +14,12 @@ from sklearn.utils.validation import validate_data
 
 from distsolve._results.result import Result
 from distsolve._runtime.arguments import check_graph
+from distsolve._runtime.neighbors import approximation
 from distsolve._runtime.options import Options
 from graphs.graph import Graph, either_way
-from graphs.neighbors.knn import knn_graph
+from graphs.neighbors.knn import check_approximate, knn_graph
 from graphs.neighbors.metrics import PRECOMPUTED, Metric, check_metric
+from graphs.neighbors.queries import nearest_rows
 from storage.arrays.lazy import LazyRows
 from storage.arrays.runs import point_runs
 from storage.errors import InputError
@@ -128,15 +131,31 @@ class GraphEstimator(TableReader):
     n_neighbors: int
     phi: float | None
     metric: Metric
+    approximate: bool | None
+    gamma: float | None
 
     @property
     def _search(self) -> dict[str, Any]:
         """The arguments of `knn_graph` that say which graph it builds."""
-        return {"n_neighbors": self.n_neighbors, "phi": self.phi, "metric": self.metric}
+        # A model that has no parameter phi may still fix one.
+        approximate = approximation(self.approximate, self.gamma, vars(self).get("phi"))
+        search = {"n_neighbors": self.n_neighbors, "phi": self.phi, "metric": self.metric}
+        return search | {"approximate": approximate}
+
+    def _nearest_rows(
+        self, queries: Points, fitted: Points, k: int, usable: Any = None
+    ) -> Iterator[tuple[slice, Any, Any]]:
+        """For new points. The search may be approximate only if that of the graph was."""
+        approximate = None if self.graph_.parameters.get("search") == "approximate" else False
+        resources = self._options().resources
+        return nearest_rows(
+            queries, fitted, k, usable, self.metric, approximate=approximate, **resources
+        )
 
     def _given_graph(self, graph: Any, n: int, options: Options, ids: Ids | None = None) -> Graph:
         """A `Graph` from whatever makes one. Of two entries for a pair, the larger holds."""
         check_metric(self.metric)
+        check_approximate(self.approximate)
         if self.metric == PRECOMPUTED and not isinstance(graph, Graph):
             graph = knn_graph(graph, **self._search, **options.resources)
         elif is_edge_source(graph):

@@ -109,17 +109,3 @@ def group_means(
         share = masses[i] / totals[group]
         for k in columns(row):
             means[group, k] += share * (x[i, k] - means[group, k])
-
-
-@loop
-def fingerprint(bits: NDArray[np.uint64], out: NDArray[np.uint64]) -> None:
-    """Two independent 64-bit hashes of each row, by SplitMix64's mixing function."""
-    for i in range(len(bits)):
-        for which in range(2):
-            state = np.uint64(which + 1) * np.uint64(0x9E3779B97F4A7C15)
-            for k in range(bits.shape[1]):
-                state ^= bits[i, k]
-                state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-                state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-                state ^= state >> np.uint64(31)
-            out[i, which] = state

@@ -116,6 +116,11 @@ def stored_identity(path: Location) -> Mapping[str, Any]:
         return cast(Mapping[str, Any], root.attrs["job"])
 
 
+def stored_graph_parameters(path: Location) -> Mapping[str, Any]:
+    with results.reading_store(path) as root:
+        return cast(Any, root.attrs["parameters"])["graph"]
+
+
 def stored_arrays(path: PathLike) -> dict[str, StoredArray]:
     """A result's own arrays, left on disk."""
     with results.reading_store(path) as root:

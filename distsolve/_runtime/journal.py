@@ -25,9 +25,9 @@ EXPECTED_SPEED = 3e8
 # The driver's part cannot be shared out, so workers go on this many times as long as its CPU time.
 WORK_PER_DRIVER_SECOND = 200.0
 JOB, GAMMAS, STATE = "job", "gammas", "state"
-# The command line's entry, for the graph that it built.
-GRAPH = "graph"
-# The groups that weights were learned for. Both are found before the job begins.
+# The neighbour graph, and the lists of neighbours that are finished while it is being built.
+GRAPH, SEARCH = "graph", "search"
+# The groups that weights were learned for. All three are found before the job begins.
 GROUPS = "groups"
 
 

@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from distsolve._kernels.vectors import WIDEST
@@ -79,6 +79,11 @@ class Options:
     def resources(self) -> dict[str, Any]:
         """The arguments of `knn_graph` that say where it runs."""
         return {"client": self.client, "memory_limit": self.limit, "scratch": self.scratch}
+
+    @property
+    def unstored(self) -> "Options":
+        """The same, for work that writes no output and keeps no checkpoint."""
+        return replace(self, out=None, resume=False)
 
     @property
     def max_steps(self) -> int:

@@ -1,59 +1,75 @@
-"""The shortest edges that join a graph's components."""
+"""The shortest edges that join a graph's components, by Borůvka's method."""
 
-from collections.abc import Callable
+from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
-from graphs.neighbors.search.distances import NOBODY, Floats, Ints, squared_lengths
-from graphs.neighbors.search.exact import nearest, serial_products
+from graphs.neighbors.links import key_edges
+from graphs.neighbors.search.distances import NOBODY, Floats, Ints
+from graphs.neighbors.search.index import Index
+from graphs.neighbors.sorting import Run
+from graphs.neighbors.team import Team
 from graphs.partition.components import component_labels
+from storage.errors import InputError
 
 # One point in this many scouts ahead. The best bridge that a component's scouts find bounds the
-# search from all its other points, most of which then end near the root of the tree.
+# search from all its other points, most of which then end at once.
 SCOUT_SPACING = 32
 
-# Components, a pair of points that leads out of each, and its squared length.
+# Components, a pair of names that leads out of each, and its squared length.
 Exits = tuple[Ints, Ints, Floats]
 
 
-def bridges(points: Floats, components: Ints, threads: int) -> Ints:
-    """A minimum spanning tree between the components, as pairs i < j, by Borůvka's method."""
-    chosen = [np.empty((0, 2), np.int64)]
-    with serial_products(points):
-        while components.any():
-            chosen.append(_shortest_exits(points, components, threads))
-            components = component_labels(components[chosen[-1]], components.max() + 1)[components]
-    return np.unique(np.concatenate(chosen), axis=0)
+def components_of(links: Sequence[Run], team: Team) -> Ints:
+    """Each row's component, which is all that the driver holds for each row."""
+    n, components = team.plan.n, np.arange(team.plan.n)
+    # Each step passes over all n components, so it is as long as the driver's memory allows.
+    step = max(team.plan.rows, n // 4)
+    for run in links:
+        for start in range(0, len(run), step):
+            components = _joined(components, key_edges(run.keys[start : start + step], n))
+    return components
 
 
-def scouted_exits(
-    names: Ints,
-    components: Ints,
-    largest: int,
-    search: Callable[[Ints, Floats], tuple[Ints, Floats]],
-) -> Exits:
-    """The shortest edge out of each component but the largest, which the others will reach.
+def bridge_rounds(index: Index, components: Ints, team: Team) -> Iterator[tuple[Ints, Floats]]:
+    """A minimum spanning tree between the components: each round's rows i < j, and lengths²."""
+    index, n = index.exact(), index.n
+    while components.any():
+        labels = team.scratch.subfolder()
+        grouped = index.grouped([labels.keep(components[b.names[:] % n]) for b in index.blocks])
+        largest = int(np.bincount(components).argmax())
+        tasks = (partial(find_exits, number, largest) for number in range(len(index.blocks)))
+        found = team.search(tasks, grouped)
+        labels.close()
+        _, pairs, squared = _shortest(*map(np.concatenate, zip(*found, strict=True)))
+        if not len(pairs):
+            row = (components != largest).argmax()
+            raise InputError(f"row {row} cannot be connected: it has no distance to the rest")
+        yield (ends := np.sort(pairs % n)), squared
+        components = _joined(components, ends)
 
-    ``search(rows, reach)`` gives the name of each row's nearest point in another component, or
-    ``NOBODY`` if there is none within its reach, and the squared distance.
-    """
 
-    def exits(rows: Ints, reach: Floats) -> Exits:
-        found, squared = search(rows, reach)
-        kept = found != NOBODY
+def find_exits(number: int, largest: int, index: Index) -> Exits:
+    """The shortest edge from a block out of each component but the largest, which others reach."""
+    members, names = index.members(number), index.blocks[number].names[:]
+    components = members.groups
+
+    def exits(rows: Ints, reach: Floats | None = None) -> Exits:
+        found, squared = index.nearest(members[rows], 1, reach)
+        kept = found[:, 0] != NOBODY
         pairs = np.sort(np.column_stack([names[rows], found])[kept])
-        return shortest(components[rows[kept]], pairs, squared[kept])
+        return _shortest(components[rows[kept]], pairs, squared[kept, 0])
 
     rows = np.flatnonzero(components != largest)
-    if not len(rows):
-        return rows, np.empty((0, 2), np.int64), np.empty(0)
-    one_of_each = np.unique(components[rows], return_index=True)[1]
-    scouts = np.union1d(rows[one_of_each], rows[::SCOUT_SPACING])
-    scouted, _, reach = exits(scouts, np.full(len(scouts), np.inf))
-    return exits(rows, reach[scouted.searchsorted(components[rows])])
+    own, firsts, places = np.unique(components[rows], return_index=True, return_inverse=True)
+    scouted, _, lengths = exits(np.union1d(rows[firsts], rows[::SCOUT_SPACING]))
+    reach = np.full(len(own), np.inf)
+    reach[own.searchsorted(scouted)] = lengths
+    return exits(rows, reach[places])
 
 
-def shortest(components: Ints, pairs: Ints, squared: Floats) -> Exits:
+def _shortest(components: Ints, pairs: Ints, squared: Floats) -> Exits:
     """The best of each component's exits, in order of component."""
     # All components rank equal lengths alike, so their choices cannot close a cycle.
     order = np.lexsort((pairs[:, 1], pairs[:, 0], squared, components))
@@ -61,14 +77,5 @@ def shortest(components: Ints, pairs: Ints, squared: Floats) -> Exits:
     return components[best], pairs[best], squared[best]
 
 
-def _shortest_exits(points: Floats, components: Ints, threads: int) -> Ints:
-    def search(rows: Ints, reach: Floats) -> tuple[Ints, Floats]:
-        own = components[rows]
-        found = nearest(points[rows], own, points, components, 1, reach=reach, threads=threads)[
-            :, 0
-        ]
-        ends = np.column_stack([rows, np.where(found == NOBODY, rows, found)])
-        return found, squared_lengths(points, ends)
-
-    largest = int(np.bincount(components).argmax())
-    return scouted_exits(np.arange(len(points)), components, largest, search)[1]
+def _joined(components: Ints, edges: Ints) -> Ints:
+    return component_labels(components[edges], int(components.max()) + 1)[components]

@@ -1,19 +1,17 @@
 """The k-nearest-neighbour graph of a set of points."""
 
 import math
-from contextlib import nullcontext
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
 from numbers import Integral, Real
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from graphs.graph import Graph, adopt
-from graphs.neighbors.blocked.links import key_edges
-from graphs.neighbors.blocked.pipeline import Pipeline
-from graphs.neighbors.blocked.plan import Needs, check_search
-from graphs.neighbors.blocked.routes import in_threads, on_workers, workers_hold_all, worth_sending
-from graphs.neighbors.bridges import bridges
-from graphs.neighbors.lists import Lists, given_lists, measured_lists
+from graphs.neighbors import pipeline
 from graphs.neighbors.metrics import (
     EUCLIDEAN,
     PRECOMPUTED,
@@ -21,34 +19,22 @@ from graphs.neighbors.metrics import (
     check_metric,
     check_missing,
     has_holes,
+    held_columns,
     is_pairwise,
     mapped,
     stays_sparse,
 )
-from graphs.neighbors.repeats import Distinct, distinct_points
-from graphs.neighbors.search.approximate import (
-    LEAST_CANDIDATES,
-    approximate_neighbors,
-    load_descent,
-)
-from graphs.neighbors.search.distances import Floats, Ints, check_range, squared_lengths
-from graphs.neighbors.search.exact import exact_neighbors
-from graphs.neighbors.weights import (
-    CONNECTED_MIN_WEIGHT,
-    Underflow,
-    squared_reaches,
-    weigh,
-    weigh_locally,
-)
-from graphs.partition.components import component_labels
+from graphs.neighbors.plan import Needs, check_search
+from graphs.neighbors.queries import pair_index
+from graphs.neighbors.recall import worth_trying
+from graphs.neighbors.search.pairwise import empty_rows
+from graphs.neighbors.team import can_send, team_for, worth_sending
+from graphs.neighbors.weights import CONNECTED_MIN_WEIGHT, Weighing
 from storage.arrays.joined import JoinedRows
-from storage.arrays.scratch import new_scratch
+from storage.arrays.runs import point_runs
+from storage.arrays.scratch import new_scratch, workers_blind_to
 from storage.errors import InputError
-from storage.machine.budget import parse_limit, refusal, spare_bytes, trim_heap
-from storage.machine.cores import allowed_cores
-from storage.machine.jit import kernel
-from storage.machine.settings import small_heaps
-from storage.machine.tasks import holding
+from storage.machine.budget import parse_limit, trim_heap
 from storage.machine.workers import ask_scheduler
 from storage.staging import PathLike
 from storage.tables.points import Points, open_points
@@ -70,7 +56,7 @@ def knn_graph(
     connect: bool = False,
     metric: Metric = "euclidean",
     missing: str = "raise",
-    approximate: bool = False,
+    approximate: bool | None = False,
     client: "Client | None" = None,
     memory_limit: int | str | None = None,
     scratch: PathLike | None = None,
@@ -101,14 +87,15 @@ def knn_graph(
         and a function of two rows measure every pair, as do sparse points and missing values.
     missing : {"raise", "mask"}, default "raise"
         With ``"mask"``, NaN is allowed, and two rows are compared by the columns that both have.
-    approximate : bool, default False
-        Search with PyNNDescent, from the extra ``distsolve[approximate]``, in this process.
-        It may miss some neighbours, and pays off on many points in many dimensions.
+    approximate : bool or None, default False
+        Search only the cells near each point, for at least 98 % of the true neighbours, as measured
+        on a sample. This serves dense points of over 8 columns, in Euclidean or cosine distance.
+        The search stays exact where it would gain nothing, and with None unless it gains much.
     client : distributed.Client, optional
-        Spread the exact search over its workers. The graph is the same.
+        Spread the search over its workers. The graph is the same.
     memory_limit : int or str, optional
         The most resident memory of each process, in bytes or as a size such as ``"1GB"``.
-        A search that does not fit goes by blocks through scratch. The graph is the same.
+        A search that does not fit goes through scratch. The graph is the same.
     scratch : path, optional
         Where temporary zarr arrays go. By default among the system's temporary files. Workers
         use it if all of them see it, and otherwise the folder that holds the points.
@@ -116,7 +103,9 @@ def knn_graph(
     Returns
     -------
     Graph
-        Its edges are pairs ``i < j`` in sorted order, and its ``parameters`` say how it was built.
+        Its edges are pairs ``i < j`` in sorted order, and its ``parameters`` say how it was built:
+        ``"search"`` is ``"exact"`` or ``"approximate"``, and unless `approximate` is False,
+        ``"recall"`` is the share of the sample's true neighbours that were found.
         Under a limit or from workers, a large graph has lazy arrays, in scratch that goes with it.
 
     Raises
@@ -140,153 +129,123 @@ def knn_graph(
     >>> distsolve.knn_graph(points, n_neighbors=1, connect=True).edges.tolist()
     [[0, 1], [1, 2], [2, 3]]
     """
+    return build_graph(
+        points,
+        n_neighbors=n_neighbors,
+        phi=phi,
+        connect=connect,
+        metric=metric,
+        missing=missing,
+        approximate=approximate,
+        client=client,
+        memory_limit=memory_limit,
+        scratch=scratch,
+    )
+
+
+def build_graph(
+    points: Any,
+    *,
+    n_neighbors: Any = DEFAULT_NEIGHBORS,
+    phi: Any = None,
+    connect: Any = False,
+    metric: Any = EUCLIDEAN,
+    missing: str = "raise",
+    approximate: Any = False,
+    client: Any = None,
+    memory_limit: Any = None,
+    scratch: Any = None,
+    progress: Callable[[], Path | None] = lambda: None,
+) -> Graph:
+    """As `knn_graph`. `progress` may give a folder in which this same search keeps its lists."""
     _check_options(n_neighbors, phi)
     check_metric(metric)
-    limit, masked = parse_limit(memory_limit), check_missing(missing) and metric != PRECOMPUTED
-    if approximate:
-        load_descent()
+    approximate = check_approximate(approximate)
+    limit, given = parse_limit(memory_limit), metric == PRECOMPUTED
+    masked = check_missing(missing) and not given
     if client is not None and not ask_scheduler(client, client.nthreads):
         raise InputError("The client has no workers. Call client.wait_for_workers(1) first.")
     # Points that are open already say themselves whether a refusal may offer the mask.
-    offered = masked or (None if isinstance(points, Points) or metric == PRECOMPUTED else False)
+    offered = masked or (None if isinstance(points, Points) or given else False)
     rows = mapped(open_points(points, missing=offered, memory_limit=limit, scratch=scratch), metric)
-    listed = metric == PRECOMPUTED or is_pairwise(rows, metric)
-    n = rows.shape[0]
-    needs = Needs(rows, min(int(n_neighbors), n - 1), bool(connect))
-    min_weight = CONNECTED_MIN_WEIGHT if connect and phi is None else 0.0
-    phi = None if phi is None else float(phi)
+    (n, d), pairwise = rows.shape, not given and is_pairwise(rows, metric)
+    if given:
+        _check_given(rows, connect)
+    as_sparse = rows.is_sparse if given else pairwise and stays_sparse(rows)
+    columns = 0 if given and not as_sparse else held_columns(rows, as_sparse)
+    width = min(int(n_neighbors), n - 1)
+    needs = Needs(rows, width, columns, bool(connect), read=not (given or as_sparse))
+    least = CONNECTED_MIN_WEIGHT if connect and phi is None else 0.0
+    weighing = Weighing(None if phi is None else float(phi), least)
 
-    client = client if worth_sending(rows) and not (approximate or listed) else None
-    edges: Any
-    weights: Any
-    with nullcontext() if client is None else holding(client):
-        if listed:
-            edges, weights, underflow = _lists(needs, metric, limit).weighted(phi, min_weight)
-        elif pipeline := _pipeline(needs, approximate, client, limit, scratch):
-            try:
-                check_search(rows.shape, needs.width, pipeline.scratch.folder)
-                with small_heaps if limit else nullcontext():
-                    edges, weights, underflow = pipeline.build(rows, phi, min_weight, connect)
-            except BaseException:
-                pipeline.scratch.close()
-                raise
+    if client and not (worth_sending(n, d, pairwise) and can_send(client, metric)):
+        client = None
+    if client and not (given or pairwise):
+        _check_visible(rows, client)
+    with team_for(needs, client, limit, scratch) as whole:
+        check_search((n, 0 if as_sparse else columns), width, whole.scratch.folder)
+        team = replace(whole, scratch=whole.scratch.subfolder())
+        if given:
+            choices = pipeline.given(rows, team)
         else:
-            # Without a shared folder each worker takes all the points, which no limit allows for.
-            if client is not None and (limit or not workers_hold_all(needs, client)):
-                client = None
-            options = needs.width, phi, min_weight, connect, approximate, client
-            edges, weights, underflow = _build_in_memory(rows, *options)
-    underflow.warn(phi)
+            if pairwise:
+                empty = _warn_if_empty(rows)
+                division = pipeline.Division(pair_index(rows, metric, as_sparse, team, None, empty))
+            else:
+                division = pipeline.divide(rows, team)
+            tried = approximate if worth_trying(approximate, n, rows.shape) else False
+            choices = pipeline.search(division, tried, team, progress)
+            if connect:
+                pipeline.connect(division.index, choices, team)
+            del division
+        edges, weights, underflow = pipeline.merge(choices, weighing, team, whole.scratch)
+        recall = choices.recall
+        del choices
+        team.scratch.close()
+    underflow.warn(weighing.phi)
 
     parameters = {
         "n_neighbors": int(n_neighbors),
-        "phi": phi,
-        "min_weight": min_weight,
+        "phi": weighing.phi,
+        "min_weight": least,
         "connect": bool(connect),
-        "search": "approximate" if approximate and not listed else "exact",
+        "search": "exact" if recall is None else "approximate",
     }
-    if listed and has_holes(rows):
+    if approximate is not False:
+        parameters["recall"] = 1.0 if recall is None else round(recall, 4)
+    if pairwise and has_holes(rows):
         parameters["missing"] = "mask"
     if metric != EUCLIDEAN:
         parameters["metric"] = metric if isinstance(metric, str) else "a function"
-    edges, weights = _settled(edges, weights, limit, scratch)
+    arrays = [edges, weights]
+    del edges, weights
+    _settle(arrays, limit, scratch)
     trim_heap()
-    return adopt(edges, weights, n, parameters)
+    return adopt(arrays[0], arrays[1], n, parameters)
 
 
-def _lists(needs: Needs, metric: Metric, limit: int | None) -> Lists:
-    """Of a search that is always in this process's memory."""
-    rows, sparse_rows = needs.points, stays_sparse(needs.points)
-    n, d = rows.shape[0], 0 if sparse_rows or metric == PRECOMPUTED else rows.shape[1]
-    check_search((n, d), needs.width)
-    if limit and (shortfall := needs.in_lists(d, allowed_cores()) - spare_bytes(limit)) > 0:
-        raise refusal(limit, shortfall, f"comparing every pair of {n:,} points")
-    if metric != PRECOMPUTED:
-        return measured_lists(rows, needs.width, metric, needs.connect)
-    if needs.connect:
-        raise InputError("connect needs the points, and cannot go with precomputed distances")
-    return given_lists(rows, needs.width)
+def check_approximate(approximate: Any) -> bool | None:
+    if not (approximate is None or isinstance(approximate, Integral | np.bool_)):
+        raise InputError(f"approximate must be True, False or None, not {approximate!r}")
+    return None if approximate is None else bool(approximate)
 
 
-def _pipeline(
-    needs: Needs,
-    approximate: bool,
-    client: "Client | None",
-    limit: int | None,
-    scratch: PathLike | None,
-) -> Pipeline | None:
-    """The search by blocks, or None for the search in memory."""
-    if client is not None and (pipeline := on_workers(needs, limit, scratch, client)):
-        return pipeline
-    if limit is None or needs.width == 0:
-        return None
-    if not approximate:
-        return in_threads(needs, limit, scratch)
-    listed = max(needs.width + 1, LEAST_CANDIDATES)
-    if (shortfall := needs.in_memory(allowed_cores(), listed) - spare_bytes(limit)) > 0:
-        raise refusal(limit, shortfall, "the approximate search")
-    return None
-
-
-def _settled(
-    edges: Any, weights: Any, limit: int | None, parent: PathLike | None
-) -> tuple[Any, Any]:
-    """The arrays in memory if they are small, and under a limit in scratch if they are not."""
-    if edges.nbytes + weights.nbytes <= (RESIDENT_SHARE * limit if limit else RESIDENT_BYTES):
-        return np.asarray(edges), np.asarray(weights)
-    if limit is None or isinstance(edges, JoinedRows):
-        return edges, weights
-    scratch = new_scratch(parent)
-    try:
-        return JoinedRows([scratch.keep(edges)], scratch), JoinedRows(
-            [scratch.keep(weights)], scratch
-        )
-    except BaseException:
-        scratch.close()
-        raise
-
-
-def _build_in_memory(
-    rows: Points,
-    width: int,
-    phi: float | None,
-    min_weight: float,
-    connect: bool,
-    approximate: bool,
-    client: "Client | None",
-) -> tuple[Ints, Floats, Underflow]:
-    check_search(rows.shape, width)
-    values = rows.read_all()
-    distinct = distinct_points(values)
-    check_range(distinct.points)
-    n, threads = len(values), allowed_cores()
-
-    k = min(width, len(distinct.points) - 1)
-    if k == 0:
-        neighbors = np.empty((1, 0), np.int64)
-    elif approximate:
-        neighbors = approximate_neighbors(distinct.points, k, threads)
-    else:
-        neighbors = exact_neighbors(distinct.points, k, threads, client)
-    reaches = np.empty(n if phi is None else 0)
-    if phi is None:
-        copies = np.diff(distinct.starts)
-        reaches[distinct.rows] = np.repeat(squared_reaches(distinct.points, neighbors), copies)
-
-    # An edge i < j is the key i n + j. Each of these arrays is about as large as the graph, so
-    # each goes as soon as the next is made.
-    keys = np.empty((n, width), np.int64)
-    _choose_rows(neighbors, distinct.rows, distinct.starts, keys)
-    del neighbors
-    keys = _sorted_once(keys.ravel())
-    if connect:
-        keys = _with_bridges(keys, distinct, threads)
-    edges = key_edges(keys, n)
-    del keys, distinct
-    weights = squared_lengths(values, edges)
-    if phi is None:
-        return edges, weights, weigh_locally(weights, edges, reaches, min_weight)
-    return edges, weights, weigh(weights, phi, min_weight)
+def _settle(arrays: list[Any], limit: int | None, parent: PathLike | None) -> None:
+    """Put the arrays in memory if they are small, and under a limit in scratch if they are not."""
+    small = sum(a.nbytes for a in arrays) <= (RESIDENT_SHARE * limit if limit else RESIDENT_BYTES)
+    stored = arrays[0].scratch.folder is not None
+    if small or not (limit or stored):
+        for number in range(len(arrays)):
+            arrays[number] = np.asarray(arrays[number])
+    elif not stored:
+        scratch = new_scratch(parent)
+        try:
+            arrays[:] = [
+                JoinedRows([scratch.keep_made(len(a), a.__getitem__)], scratch) for a in arrays
+            ]
+        except BaseException:
+            scratch.close()
+            raise
 
 
 def _check_options(n_neighbors: Any, phi: Any) -> None:
@@ -296,35 +255,32 @@ def _check_options(n_neighbors: Any, phi: Any) -> None:
         raise InputError(f"phi must be a finite number, 0 or more, or None, not {phi!r}.")
 
 
-@kernel
-def _choose_rows(neighbors: Ints, rows: Ints, starts: Ints, keys: Ints) -> None:
-    """Give each row its edges: to its own copies, then to the rows of its point's neighbours."""
-    n, k = keys.shape
-    for point in range(len(neighbors)):
-        for place in range(starts[point], starts[point + 1]):
-            row, filled = rows[place], 0
-            for rank in range(-1, neighbors.shape[1]):
-                source = point if rank < 0 else neighbors[point, rank]
-                at = starts[source]
-                while filled < k and at < starts[source + 1]:
-                    other = rows[at]
-                    if other != row:
-                        keys[place, filled] = row * n + other if row < other else other * n + row
-                        filled += 1
-                    at += 1
+def _check_given(distances: Points, connect: bool) -> None:
+    if connect:
+        raise InputError("connect needs the points, and cannot go with precomputed distances")
+    if distances.shape[0] != distances.shape[1]:
+        raise InputError(f"precomputed distances must be square, not of shape {distances.shape}")
 
 
-def _sorted_once(keys: Ints) -> Ints:
-    """``numpy.unique``, but sorting in place."""
-    keys.sort()
-    is_new = np.ones(len(keys), bool)
-    np.not_equal(keys[1:], keys[:-1], out=is_new[1:])
-    return keys[is_new]
+def _check_visible(points: Points, client: "Client") -> None:
+    if points.on_disk and (blind := workers_blind_to(client, points.path)):
+        raise InputError(
+            f"the worker at {blind[0]} cannot see {points.path}; "
+            "put the points on a file system that all the workers share"
+        )
 
 
-def _with_bridges(keys: Ints, distinct: Distinct, threads: int) -> Ints:
-    n, rows = len(distinct.rows), distinct.first_rows
-    components = component_labels(key_edges(keys, n), n)[rows]
-    ends = np.sort(rows[bridges(distinct.points, components, threads)])
-    added = np.sort(ends[:, 0] * n + ends[:, 1])
-    return np.insert(keys, np.searchsorted(keys, added), added)
+def _warn_if_empty(points: Points) -> bool:
+    """Whether any row has no value at all."""
+    count, first = 0, 0
+    for run in point_runs(points) if points.missing and not stays_sparse(points) else ():
+        empty = np.flatnonzero(empty_rows(points[run]))
+        first = first if count or not len(empty) else run.start + empty[0]
+        count += len(empty)
+    if count:
+        warnings.warn(
+            f"{count:,} row(s) have no value at all, such as row {first}; each only follows the "
+            "row that is nearest to the columns' means",
+            stacklevel=4,
+        )
+    return bool(count)

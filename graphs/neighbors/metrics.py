@@ -71,6 +71,12 @@ def stays_sparse(points: Points) -> bool:
     return 8 * math.prod(points.shape) > max(DENSE_FACTOR * 12 * matrix.nnz, DENSE_BYTES)
 
 
+def held_columns(points: Points, as_sparse: bool) -> int:
+    """The numbers in float64 that take as much memory as a row, on average."""
+    n, d = points.shape
+    return math.ceil(1.5 * points.source.matrix.nnz / n) if as_sparse else d
+
+
 def is_pairwise(points: Points, metric: Metric) -> bool:
     """Whether the search must measure every pair of these mapped points."""
     holes = has_holes(points)

@@ -6,14 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from graphs.neighbors.search.distances import Floats, Ints, squared_lengths
+from graphs.neighbors.search.distances import Floats
 
 # By default w = exp(−SHARPNESS d² / (r_i² + r_j²)), r being the distance to the furthest neighbour.
 # An edge is no longer than the r of the end that chose it, so no weight is below exp(−SHARPNESS).
 # The form and the value were chosen on the tuning sets of docs/performance.md.
 SHARPNESS = 6.0
-# Edges weighed at once, which bounds the temporary arrays.
-RUN_EDGES = 2**17
 
 # The least weight in a graph that must hold together: far below the weights within a group, yet
 # large enough for a gamma of moderate size to fuse across it.
@@ -34,7 +32,7 @@ class Underflow:
         return cls(count, lost, max(part.longest for part in parts))
 
     def warn(self, phi: float | None) -> None:
-        """Tell the caller's caller, if any weight is lost."""
+        """Tell whoever called `knn_graph`, if any weight is lost."""
         if self.lost:
             # exp(−x) is an ordinary float64 up to x = 708; 400 leaves room to round the figure.
             warnings.warn(
@@ -42,33 +40,24 @@ class Underflow:
                 f"so those edges join nothing. Use phi={400 / self.longest:.1g} or less, or leave "
                 "phi unset, which keeps every weight positive.",
                 RuntimeWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
 
 
-def squared_reaches(points: Floats, neighbors: Ints) -> Floats:
-    """Each point's squared distance to the last in its list of neighbours."""
-    n, k = neighbors.shape
-    if k == 0:
-        return np.zeros(n)
-    return squared_lengths(points, np.column_stack([np.arange(n), neighbors[:, -1]]))
+@dataclass(frozen=True)
+class Weighing:
+    """Weights are max(exp(−phi d²), least). With no `phi`, each edge has its own."""
 
+    phi: float | None
+    least: float
 
-def weigh_locally(squared: Floats, edges: Ints, reaches: Floats, min_weight: float) -> Underflow:
-    """Overwrite each squared length with its default weight, given each row's squared reach."""
-    for start in range(0, len(edges), RUN_EDGES):
-        run = slice(start, start + RUN_EDGES)
-        widths = reaches[edges[run, 0]] + reaches[edges[run, 1]]
-        with np.errstate(over="ignore"):
-            squared[run] /= np.maximum(widths, np.finfo(float).tiny)
-    return weigh(squared, SHARPNESS, min_weight)
-
-
-def weigh(squared: Floats, phi: float, min_weight: float) -> Underflow:
-    """Overwrite each squared length with max(exp(−phi squared), min_weight)."""
-    longest = float(squared.max(initial=0.0))
-    with np.errstate(over="ignore", under="ignore"):
-        squared *= -phi
-        np.exp(squared, out=squared)
-    np.maximum(squared, min_weight, out=squared)
-    return Underflow(len(squared), len(squared) - int(np.count_nonzero(squared)), longest)
+    def __call__(self, squared: Floats, widths: Floats) -> Underflow:
+        """Overwrite each squared length with its weight. The `widths`, r_i² + r_j², go too."""
+        with np.errstate(over="ignore", under="ignore"):
+            if self.phi is None:
+                squared /= np.maximum(widths, np.finfo(float).tiny, out=widths)
+            longest = float(squared.max(initial=0.0))
+            squared *= -SHARPNESS if self.phi is None else -self.phi
+            np.exp(squared, out=squared)
+        np.maximum(squared, self.least, out=squared)
+        return Underflow(len(squared), len(squared) - int(np.count_nonzero(squared)), longest)

@@ -71,12 +71,20 @@ class Scratch:
         """Keep the rows, and return the pieces ``bounds[k]:bounds[k + 1]``."""
         spans = [(int(start), int(stop)) for start, stop in zip(bounds, bounds[1:], strict=False)]
         whole = self.keep(rows)
-        if isinstance(whole, StoredPiece):
-            return [replace(whole, start=start, stop=stop) for start, stop in spans]
-        return [whole[start:stop] for start, stop in spans]
+        return [part_of(whole, start, stop) for start, stop in spans]
 
     def keep(self, rows: NDArray) -> Piece:
         return self.keep_made(len(rows), rows.__getitem__)
+
+    def keep_compact(self, rows: NDArray) -> Piece:
+        """As `keep`, but float64 goes to disk as float32 if that loses nothing."""
+        if self.folder is not None and rows.dtype == np.float64:
+            with np.errstate(over="ignore", under="ignore"):
+                for part in (rows[:16], rows):
+                    if not np.array_equal(short := part.astype(np.float32), part):
+                        return self.keep(rows)
+            rows = short
+        return self.keep(rows)
 
     def keep_made(self, count: int, make: Callable[[slice], NDArray]) -> Piece:
         """Keep the rows that `make` gives for ranges of ``0:count``."""
@@ -93,6 +101,13 @@ class Scratch:
         inner = new_scratch(self.folder)
         inner._parent = self
         return inner
+
+
+def part_of(piece: Piece, start: int, stop: int) -> Piece:
+    """Some of its rows, which are not read."""
+    if isinstance(piece, StoredPiece):
+        return replace(piece, start=piece.start + int(start), stop=piece.start + int(stop))
+    return piece[start:stop]
 
 
 def read_pieces(pieces: Sequence[Piece]) -> NDArray:

@@ -4,7 +4,6 @@ import ctypes
 import os
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
@@ -45,19 +44,6 @@ class SharedSetting:
 
 
 @contextmanager
-def _limit_blas() -> Iterator[None]:
-    """In a thread of its own, since only the thread that set a limit may lift it."""
-    from threadpoolctl import threadpool_limits
-
-    with ThreadPoolExecutor(1) as keeper:
-        limits = keeper.submit(threadpool_limits, 1, "blas").result()
-        try:
-            yield
-        finally:
-            keeper.submit(limits.__exit__, None, None, None).result()
-
-
-@contextmanager
 def _heap_thresholds(trimmed_from: int) -> Iterator[None]:
     if not small_heaps.active:
         _set_thresholds(MAPPED_FROM, trimmed_from)
@@ -88,8 +74,6 @@ def _set_thresholds(mapped_from: int, trimmed_from: int) -> None:
         mallopt(M_TRIM_THRESHOLD, trimmed_from)
 
 
-# For work that runs its own threads, each of which calls BLAS.
-one_blas_thread = SharedSetting(_limit_blas)
 # Under a memory limit. `malloc_trim` leaves up to 64 MB in each thread's heap.
 small_heaps = SharedSetting(lambda: _heap_thresholds(KEPT_BYTES))
 # Dask starts workers that map and unmap every array of over 128 kB, at a fault for each page.

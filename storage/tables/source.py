@@ -9,11 +9,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import NDArray
 
 from storage.arrays.chunks import StoredArray
 from storage.arrays.joined import JoinedRows
-from storage.arrays.runs import point_runs
+from storage.arrays.runs import RUN_VALUES, point_runs, runs
 from storage.arrays.views import MappedRows, SparseRows
 from storage.errors import InputError
 from storage.machine.budget import refusal, spare_bytes
@@ -97,15 +98,28 @@ class Points:
         return self._rows
 
     @property
+    def is_sparse(self) -> bool:
+        return isinstance(self._rows, SparseRows)
+
+    @property
     def matrix(self) -> Any:
         """The points as a sparse matrix of checked float64, or None if they are not sparse."""
-        if not isinstance(self._rows, SparseRows):
-            return None
-        matrix = self._rows.matrix if self._whole else self._rows.matrix[:, list(self._used)]
+        return self._checked(self._rows.matrix, 0) if self.is_sparse else None
+
+    def sparse(self, rows: slice) -> Any:
+        """These rows as such a matrix, whatever the points are."""
+        if self.is_sparse:
+            return self._checked(self._rows.matrix[rows], rows.start)
+        parts = runs(rows.stop - rows.start, RUN_VALUES // self.shape[1])
+        dense = (self.read(rows.start + part.start, rows.start + part.stop) for part in parts)
+        return scipy.sparse.vstack([scipy.sparse.csr_array(part) for part in dense], "csr")
+
+    def _checked(self, matrix: Any, first_row: int) -> Any:
+        matrix = matrix if self._whole else matrix[:, list(self._used)]
         if not (
             finite := ~np.isinf(matrix.data) if self.missing else np.isfinite(matrix.data)
         ).all():
-            row = int(matrix.indptr.searchsorted(finite.argmin(), "right")) - 1
+            row = first_row + int(matrix.indptr.searchsorted(finite.argmin(), "right")) - 1
             self.read(row, row + 1)
         return matrix.astype(np.float64, copy=False)
 

@@ -87,7 +87,7 @@ def test_a_search_of_all_pairs_connects_as_the_others_do(always_sparse):
 
 
 def test_cosine_on_workers_from_a_store(client, tmp_path, monkeypatch):
-    monkeypatch.setattr("graphs.neighbors.blocked.routes.CLUSTER_FROM", 0)
+    monkeypatch.setattr("graphs.neighbors.team.CLUSTER_FROM", 0)
     zarr.create_array(tmp_path / "x.zarr", data=X, chunks=(50, 6))
     graph = knn_graph(tmp_path / "x.zarr", n_neighbors=5, metric="cosine", client=client)
     check(graph, np.sqrt(2 * pairwise_distances(X, metric="cosine")))

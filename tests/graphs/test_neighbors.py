@@ -1,4 +1,3 @@
-import sys
 from types import SimpleNamespace
 
 import numpy as np
@@ -12,7 +11,6 @@ from scipy.spatial.distance import cdist
 
 from graphs.datasets import shells
 from graphs.neighbors.knn import knn_graph
-from graphs.neighbors.search import exact, products
 from storage.errors import InputError
 
 
@@ -66,6 +64,9 @@ POINT_SETS = {
     "wide clumps": clumps(3, 400, 20, spread=1e-5),
     "wide clumps beyond float64 products": clumps(3, 200, 20, spread=1e-10),
     "wide outlier": np.vstack([normal(600, 20), np.full((1, 20), 1e40)]),
+    "wide fill values": np.where(normal(900, 12, seed=2) > 2.3, 9.97e36, normal(900, 12)),
+    "wide rows of every size": normal(900, 12) * 10 ** (15 * normal(900, 1, seed=3)),
+    "wide surface": np.sin(normal(2000, 2) @ normal(2, 11, seed=1)),
     "one point": normal(1, 3),
     "fewer points than neighbours": normal(4, 30),
     "all equal": np.ones((30, 2)),
@@ -128,14 +129,21 @@ def test_copies_of_a_row_are_connected_when_nearly_all_rows_are_repeats():
 
 
 @pytest.mark.parametrize(
-    "setting", [{"TREE_COLUMNS": 100}, {"RACE_FROM": 1}, {"BLOCK_SIZE": 37}], ids=str
+    "setting",
+    [
+        {"regions.TREE_COLUMNS": 100},
+        {"search.cells.BATCH": 37},
+        {"division.CELL_SIZE": 3},
+        {"division.CELL_SIZE": 10**6, "division.LARGEST_CELL": 33},
+        {"search.products.RUN": 1},
+    ],
+    ids=str,
 )
-def test_the_choice_of_search_and_its_blocks_do_not_matter(monkeypatch, setting):
+def test_the_choice_of_search_and_its_cells_do_not_matter(monkeypatch, setting):
     points = lattice(700, 12, levels=2) * 0.1
     expected = knn_graph(points).edges
     for name, value in setting.items():
-        monkeypatch.setattr(exact, name, value)
-    monkeypatch.setattr(products, "TILE_SIZE", 50)
+        monkeypatch.setattr(f"graphs.neighbors.{name}", value)
     assert np.array_equal(knn_graph(points).edges, expected)
 
 
@@ -208,40 +216,12 @@ def test_a_given_phi_also_weighs_the_bridges():
     np.testing.assert_allclose(graph.weights, np.exp([-1, -100, -1]))
 
 
-@pytest.mark.slow  # PyNNDescent compiles for a minute or two.
-def test_approximate_search_finds_nearly_every_edge_and_is_recorded():
-    pytest.importorskip("pynndescent")
-    points = normal(1000, 20) + 1e9
-    graph, true = knn_graph(points, approximate=True), edge_set(knn_graph(points))
-    assert graph.parameters["search"] == "approximate"
-    assert len(edge_set(graph) & true) > 0.98 * len(true)
-    assert np.array_equal(knn_graph(points, approximate=True).edges, graph.edges)
-
-
-def test_lists_that_the_approximate_search_leaves_short_are_completed(monkeypatch):
-    def descent(data, n_neighbors, **options):
-        lists = np.argsort(cdist(data, data))[:, :n_neighbors][:, ::-1]
-        lists[::3, 4:] = -1
-        return SimpleNamespace(neighbor_graph=(lists, None))
-
-    monkeypatch.setitem(sys.modules, "pynndescent", SimpleNamespace(NNDescent=descent))
-    for points in normal(100, 5), normal(12, 5):
-        graph = knn_graph(points, approximate=True)
-        assert np.array_equal(graph.edges, brute_force(points, 10))
-        assert graph.parameters["search"] == "approximate"
-
-
-def test_a_missing_approximate_library_is_explained(monkeypatch):
-    monkeypatch.setitem(sys.modules, "pynndescent", None)
-    with pytest.raises(InputError, match=r"distsolve\[approximate\]"):
-        knn_graph(normal(5, 2), approximate=True)
-
-
 @pytest.mark.parametrize(
     ("points", "options", "message"),
     [
         ([[0], [1]], {"n_neighbors": 0}, "n_neighbors"),
         ([[0], [1]], {"n_neighbors": 2.5}, "n_neighbors"),
+        ([[0], [1]], {"approximate": "auto"}, "approximate must be"),
         ([[0], [1]], {"phi": -1}, "phi"),
         ([[0], [1]], {"phi": np.nan}, "phi"),
         ([[0], [1]], {"phi": "auto"}, "phi"),

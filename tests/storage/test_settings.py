@@ -1,27 +1,28 @@
 import threading
+from contextlib import contextmanager
 
-import numpy as np
-from threadpoolctl import threadpool_info
-
-from graphs.neighbors.search.exact import serial_products
+from storage.machine.settings import SharedSetting
 from storage.machine.threads import ThreadPool
 
 
-def blas_threads():
-    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+def test_a_setting_is_put_back_by_the_last_of_overlapping_users():
+    events = []
 
+    @contextmanager
+    def change():
+        events.append("set")
+        yield
+        events.append("put back")
 
-def test_overlapping_searches_leave_blas_as_it_was():
-    first, second = (serial_products(np.zeros((1, 30))) for _ in range(2))
-    before = blas_threads()
-    first.__enter__()
-    second.__enter__()
-    first.__exit__(None, None, None)
-    assert blas_threads() == {1}
-    last = threading.Thread(target=second.__exit__, args=(None, None, None))
+    setting = SharedSetting(change)
+    setting.__enter__()
+    setting.__enter__()
+    setting.__exit__(None, None, None)
+    assert events == ["set"]
+    last = threading.Thread(target=setting.__exit__, args=(None, None, None))
     last.start()
     last.join()
-    assert blas_threads() == before
+    assert events == ["set", "put back"]
 
 
 def test_a_pool_can_leave_its_caller_out_and_restores_the_stack_size():

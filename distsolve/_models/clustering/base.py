@@ -1,5 +1,6 @@
 """What every clustering estimator shares: its graph, its fitted attributes, and `predict`."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,6 @@ from sklearn.base import ClusterMixin
 from sklearn.utils.validation import check_is_fitted
 
 from distsolve._estimators.base import GraphEstimator, chosen_graph
-from distsolve._estimators.nearby import nearest_rows
 from distsolve._models.clustering.neighbors import neighbor_graph
 from distsolve._models.clustering.observed import observed_inputs
 from distsolve._results.path import loaded_if_small
@@ -15,6 +15,7 @@ from distsolve._results.result import Result
 from distsolve._runtime.editing import rows_at
 from distsolve._runtime.inputs import Inputs, checked_masses
 from distsolve._runtime.layout.labels import STRAY
+from distsolve._runtime.neighbors import job_graph
 from distsolve._runtime.options import Options
 from graphs.graph import Graph
 from graphs.partition.blocks import Ints
@@ -47,6 +48,9 @@ class Clusterer(ClusterMixin, GraphEstimator):
     def predict(self, X: Any) -> Ints:
         """Give each new point the label of the nearest fitted point that is not a stray.
 
+        This runs on the estimator's client and within its memory limit. If the fit's search was
+        approximate, so is that of many new points: about 1 in 100 then takes a near point's label.
+
         Parameters
         ----------
         X : (m, d) NumPy, zarr or dask array, data frame, or path
@@ -61,7 +65,7 @@ class Clusterer(ClusterMixin, GraphEstimator):
         queries, usable = self._read(X, reset=False), self.labels_ != STRAY
         labels = np.full(queries.shape[0], STRAY)
         if usable.any():
-            for run, rows, _ in nearest_rows(queries, self._points, 1, usable, self.metric):
+            for run, rows, _ in self._nearest_rows(queries, self._points, 1, usable):
                 labels[run] = self.labels_[rows[:, 0]]
         return labels
 
@@ -70,7 +74,8 @@ class Clusterer(ClusterMixin, GraphEstimator):
     ) -> Graph:
         graph = chosen_graph(y, graph, points.shape[0])
         if graph is None:
-            return neighbor_graph(points, options, masses, **self._search)
+            build = partial(neighbor_graph, points, options, masses)
+            return job_graph(build, points, self._search, options, masses)
         return self._given_graph(graph, points.shape[0], options, points.ids)
 
     def _inputs(self, points: Points, y: Any, graph: Any, weights: Any, options: Options) -> Inputs:

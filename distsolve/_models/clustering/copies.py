@@ -6,43 +6,18 @@ from itertools import chain
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from distsolve._kernels import rows
 from distsolve._models.clustering.joining import Components
 from distsolve._runtime.editing import EdgeRun, assemble, own_runs
-from distsolve._runtime.layout.labels import label_by_hash
 from distsolve._runtime.options import Options
 from graphs.graph import Graph
+from graphs.neighbors.slabs import later_copies
 from graphs.partition.blocks import Ints
-from storage.arrays.runs import RUN_EDGES, edge_runs, point_runs, runs
+from storage.arrays.runs import RUN_EDGES, edge_runs, runs
 from storage.tables.points import Points
 
 # A tie is this many times as heavy as it could ever need to be, so that it is plainly fused.
 TIE_MARGIN = 2.0
-
-
-def row_hashes(points: Points) -> NDArray[np.uint64]:
-    hashes = np.empty((points.shape[0], 2), np.uint64)
-    for run in point_runs(points):
-        hashes[run] = _hashes(points[run])
-    return hashes
-
-
-def may_have_copies(points: Points) -> bool:
-    """Whether two rows agree in half their hash. This takes far less memory than `Copies`."""
-    halves = np.empty(points.shape[0], np.uint64)
-    for run in point_runs(points):
-        halves[run] = _hashes(points[run])[:, 0]
-    halves.sort()
-    return bool((halves[1:] == halves[:-1]).any())
-
-
-def _hashes(values: NDArray[np.float64]) -> NDArray[np.uint64]:
-    hashes = np.empty((len(values), 2), np.uint64)
-    # Adding 0 turns −0.0 into 0.0.
-    rows.fingerprint((values + 0.0).view(np.uint64), hashes)
-    return hashes
 
 
 @dataclass(frozen=True)
@@ -53,8 +28,15 @@ class Copies:
     first_rows: Ints
 
     @classmethod
-    def of(cls, points: Points) -> "Copies":
-        return cls(*label_by_hash([row_hashes(points)]))
+    def of(cls, points: Points, options: Options, repeated: Ints | None = None) -> "Copies":
+        """`repeated` is the points' `later_copies`, if those are known."""
+        repeated = later_copies(points, **options.resources) if repeated is None else repeated
+        firsts, later = repeated.T
+        is_first = np.ones(points.shape[0], bool)
+        is_first[later] = False
+        labels = np.cumsum(is_first) - 1
+        labels[later] = labels[firsts]
+        return cls(labels, np.flatnonzero(is_first))
 
     def adjacent_in(self, graph: Graph) -> "Copies":
         """Only those copies that the graph connects through other copies."""

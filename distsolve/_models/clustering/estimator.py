@@ -50,6 +50,9 @@ class ConvexClustering(Clusterer):
     metric : str or callable, default "euclidean"
         That of the neighbour graph, such as ``"cosine"`` or ``"haversine"``: see `knn_graph`. With
         ``"precomputed"``, the `graph` that `fit` is given holds distances.
+    approximate : bool, optional
+        Whether its search may miss a few neighbours: see `knn_graph`. By default it may where
+        that is much faster, unless `gamma` or `phi` is given.
     missing : {"raise", "mask"}, default "raise"
         With ``"mask"``, NaN entries are left out of the loss, and the centroids fill them in.
     tol : float, default 1e-6
@@ -136,6 +139,7 @@ class ConvexClustering(Clusterer):
         learn_weights: bool | None = None,
         random_state: Any = 0,
         metric: Metric = "euclidean",
+        approximate: bool | None = None,
         missing: str = "raise",
         tol: float = 1e-6,
         max_iter: int | None = None,
@@ -153,7 +157,8 @@ class ConvexClustering(Clusterer):
         self.n_neighbors, self.phi, self.norm, self.missing = n_neighbors, phi, norm, missing
         self.learn_weights, self.random_state = learn_weights, random_state
         self.tol, self.max_iter, self.client = tol, max_iter, client
-        self.metric, self.memory_limit, self.scratch = metric, memory_limit, scratch
+        self.metric, self.approximate = metric, approximate
+        self.memory_limit, self.scratch = memory_limit, scratch
         self.out, self.resume, self.overwrite = out, resume, overwrite
         self.callback, self.n_blocks, self.checkpoint_every = callback, n_blocks, checkpoint_every
 

@@ -35,7 +35,7 @@ def cluster(
         options.check_size(inputs.shape, len(graph.edges))
         graph, gamma = learn_weights(inputs, imputed(points, graph), request, options)
     elif gamma is None:
-        copies = Copies.of(points)
+        copies = Copies.of(points, options)
         # Only in a neighbour graph are copies meant to be together.
         if copies.any and "n_neighbors" in graph.parameters and "ties" not in graph.parameters:
             graph = copies.adjacent_in(graph).tie(graph, options, masses)
@@ -50,7 +50,9 @@ def cluster(
         replace(inputs, graph=graph), options, find, least, **request.identity(learned)
     )
     if request.n_clusters not in (None, result.n_clusters):
-        warnings.warn(_missed(request, result, points, learned), ClusterCountWarning, stacklevel=3)
+        warnings.warn(
+            _missed(request, result, points, learned, options), ClusterCountWarning, stacklevel=3
+        )
     return result
 
 
@@ -81,9 +83,11 @@ def _joined(points: Points, graph: Graph, request: Request, options: Options) ->
     return graph, len(sizes)
 
 
-def _missed(request: Request, result: Result, points: Points, learned: bool) -> str:
+def _missed(
+    request: Request, result: Result, points: Points, learned: bool, options: Options
+) -> str:
     assert request.n_clusters is not None
-    if (distinct := len(Copies.of(points).first_rows)) < request.n_clusters:
+    if (distinct := len(Copies.of(points, options).first_rows)) < request.n_clusters:
         reason = f"there are only {distinct:,} distinct points"
     elif request.min_cluster_size > 1 and result.n_clusters < request.n_clusters:
         reason = f"no gamma was found with that many of {request.min_cluster_size} points or more"

@@ -8,11 +8,10 @@ import numpy as np
 from distsolve._runtime.editing import assemble, own_runs, rows_at
 from distsolve._runtime.options import Options
 from graphs.graph import Graph
-from graphs.neighbors.bridges import bridges
+from graphs.neighbors.queries import bridges
 from graphs.partition.blocks import Ints
 from graphs.partition.components import component_labels
 from storage.arrays.runs import edge_runs
-from storage.machine.cores import allowed_cores
 from storage.tables.points import Points
 
 # An edge this much lighter than the mean would fuse only at a γ where rounding swamps the rest.
@@ -56,7 +55,7 @@ class Components:
         one_of_each = np.unique(self.labels, return_index=True)[1]
         chosen = np.union1d(one_of_each, np.arange(0, n, n * d // SAMPLE_VALUES + 1))
         sample = np.asarray(rows_at(points, chosen, options))
-        ends = bridges(sample, self.labels[chosen], allowed_cores())
+        ends = bridges(sample, self.labels[chosen])
         weights = np.full(len(ends), share * self.mean_weight)
         added = chain(own_runs(graph), [(chosen[ends], weights)])
         return assemble(added, n, graph.parameters | {"bridges": len(ends)}, options)

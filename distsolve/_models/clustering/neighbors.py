@@ -5,16 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from distsolve._estimators.nearby import nearest_rows
-from distsolve._models.clustering.copies import Copies, may_have_copies
+from distsolve._models.clustering.copies import Copies
 from distsolve._runtime.arguments import check_some_mass
 from distsolve._runtime.editing import assemble, own_runs, points_at
 from distsolve._runtime.inputs import check_size
 from distsolve._runtime.options import Options
 from graphs.graph import Graph
-from graphs.neighbors.blocked.plan import fewest_edges
-from graphs.neighbors.knn import DEFAULT_NEIGHBORS, knn_graph
+from graphs.neighbors.knn import DEFAULT_NEIGHBORS, build_graph
 from graphs.neighbors.metrics import EUCLIDEAN, PRECOMPUTED, mapped
+from graphs.neighbors.plan import fewest_edges
+from graphs.neighbors.queries import nearest_rows
+from graphs.neighbors.slabs import later_copies
 from storage.arrays.runs import point_runs
 from storage.errors import InputError, remedy
 from storage.tables.points import Points
@@ -37,18 +38,21 @@ def neighbor_graph(points: Points, options: Options, masses: Any = None, **searc
         check_size(points, fewest_edges(points.shape[0], DEFAULT_NEIGHBORS), options)
     search |= options.resources | ({"missing": "mask"} if points.missing else {})
     pulls = None if masses is None or search.get("phi") is not None else np.asarray(masses)
-    if pulls is None and not may_have_copies(points):
-        return knn_graph(points, **search)
+    repeated = later_copies(points, **options.resources)
+    if pulls is None and not len(repeated):
+        return build_graph(points, **search)
     # A fault is named by its row among all of them.
     for run in point_runs(space := mapped(points, metric)) if metric != EUCLIDEAN else ():
         space[run]
     if pulls is not None and not pulls.all():
         return _with_followers(points, options, pulls, search)
-    copies = Copies.of(points)
+    copies = Copies.of(points, options, repeated)
     if search.get("phi") is not None:
-        return copies.tie(knn_graph(points, **search), options, masses)
+        return copies.tie(build_graph(points, **search), options, masses)
     distinct = points_at(points, copies.first_rows, options) if copies.any else points
-    return copies.tie(copies.spread(knn_graph(distinct, **search), options, pulls), options, pulls)
+    return copies.tie(
+        copies.spread(build_graph(distinct, **search), options, pulls), options, pulls
+    )
 
 
 def _with_followers(points: Points, options: Options, masses: Any, search: dict[str, Any]) -> Graph:
@@ -57,9 +61,8 @@ def _with_followers(points: Points, options: Options, masses: Any, search: dict[
     check_some_mass(len(kept))
     leaders = points_at(points, kept, options)
     graph = neighbor_graph(leaders, options, masses[kept], **search)
-    found = nearest_rows(
-        points_at(points, idle, options), leaders, 1, metric=search.get("metric", EUCLIDEAN)
-    )
+    how = {name: search[name] for name in ("metric", "approximate") if name in search}
+    found = nearest_rows(points_at(points, idle, options), leaders, 1, **how, **options.resources)
     runs = chain(
         ((kept[edges], weights) for edges, weights in own_runs(graph)),
         (

@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 from sklearn.utils.validation import check_is_fitted
 
 from distsolve._estimators.base import GraphEstimator, is_stored
-from distsolve._models.clustering.copies import row_hashes
 from distsolve._models.evolving.model import Regularised
 from distsolve._models.evolving.transfer import (
     carry,
@@ -30,12 +29,15 @@ from distsolve._runtime.solve import run_job, solve_inputs
 from distsolve._solvers.warm_starts import CARRIED
 from graphs.graph import Graph
 from graphs.neighbors.metrics import EUCLIDEAN
+from graphs.neighbors.repeats import row_hashes
 from storage.errors import InputError
 from storage.tables.points import Points, open_points
 
 # With any of these changed, an old solution answers another question.
 DECISIVE = ("gamma", "beta", "s", "norm", "tol", "ridge", "fit_intercept")
-GRAPH_SETTINGS = ("n_neighbors", "phi", "metric")
+GRAPH_SETTINGS = ("n_neighbors", "phi", "metric", "approximate")
+# What those were in the releases that lacked them.
+ADDED_SETTINGS = {"metric": EUCLIDEAN, "approximate": None}
 
 
 @dataclass(frozen=True)
@@ -115,9 +117,7 @@ class Evolving(GraphEstimator):
         settings = self._settings(own)
         self._memory = _Memory(hashes, own, settings)
         comparable = same_rows and (own or same_graph(graph, old.graph))
-        comparable = (
-            comparable and settings.items() <= ({"metric": EUCLIDEAN} | memory.settings).items()
-        )
+        comparable = comparable and settings.items() <= (ADDED_SETTINGS | memory.settings).items()
 
         def carried() -> Inputs:
             inputs = self._modelled(data.on(graph))
@@ -138,10 +138,9 @@ class Evolving(GraphEstimator):
             self.stale_gap_, self.change_, self.resolved_ = gap, change, change >= self.threshold
             return job.solve(gamma) if self.resolved_ and at_once else old
 
-        unstored = replace(options, out=None, resume=False)
         if at_once:
-            return run_job(inputs, unstored, find)
-        with Job(inputs, unstored) as job:
+            return run_job(inputs, options.unstored, find)
+        with Job(inputs, options.unstored) as job:
             find(job)
         if not self.resolved_:
             return old

@@ -54,6 +54,9 @@ class EvolvingClustering(Evolving, Clusterer):
     metric : str or callable, default "euclidean"
         That of the neighbour graph, such as ``"cosine"`` or ``"haversine"``: see `knn_graph`. With
         ``"precomputed"``, the `graph` that `fit` is given holds distances.
+    approximate : bool, optional
+        Whether its search may miss a few neighbours: see `knn_graph`. By default it is exact,
+        since `gamma` states a model to be solved as it stands.
     tol : float, default 1e-6
         The relative duality gap to reach.
     max_iter : int, optional
@@ -145,6 +148,7 @@ class EvolvingClustering(Evolving, Clusterer):
         phi: float | None = None,
         norm: float = 2,
         metric: Metric = "euclidean",
+        approximate: bool | None = None,
         tol: float = 1e-6,
         max_iter: int | None = None,
         client: "Client | None" = None,
@@ -160,7 +164,8 @@ class EvolvingClustering(Evolving, Clusterer):
         self.gamma, self.beta, self.threshold, self.s = gamma, beta, threshold, s
         self.n_neighbors, self.phi, self.norm = n_neighbors, phi, norm
         self.tol, self.max_iter, self.client = tol, max_iter, client
-        self.metric, self.memory_limit, self.scratch = metric, memory_limit, scratch
+        self.metric, self.approximate = metric, approximate
+        self.memory_limit, self.scratch = memory_limit, scratch
         self.out, self.resume, self.overwrite = out, resume, overwrite
         self.callback, self.n_blocks, self.checkpoint_every = callback, n_blocks, checkpoint_every
 
@@ -218,7 +223,7 @@ class EvolvingClustering(Evolving, Clusterer):
         with self._all_or_nothing():
             options, points = self._options(), self._read_again(X)
             weights = _given_or_kept("sample_weight", sample_weight, self._weights, previous)
-            data = self._node_data(points, weights, options)
+            data = self._node_data(points, weights, options.unstored)
             self._keep(points, self._advance(data, graph, previous, options))
         return self
 
@@ -267,6 +272,9 @@ class EvolvingNetworkLasso(PlacedScore, RegressorMixin, Evolving, NodeModels):
     metric : str or callable, default "euclidean"
         That of the neighbour graph, such as ``"cosine"`` or ``"haversine"``: see `knn_graph`. With
         ``"precomputed"``, the `graph` that `fit` is given holds distances.
+    approximate : bool, optional
+        Whether its search may miss a few neighbours: see `knn_graph`. By default it is exact,
+        since `gamma` states a model to be solved as it stands.
     tol : float, default 1e-6
         The relative duality gap to reach.
     max_iter : int, optional
@@ -355,6 +363,7 @@ class EvolvingNetworkLasso(PlacedScore, RegressorMixin, Evolving, NodeModels):
         phi: float | None = None,
         norm: float = 2,
         metric: Metric = "euclidean",
+        approximate: bool | None = None,
         tol: float = 1e-6,
         max_iter: int | None = None,
         client: "Client | None" = None,
@@ -371,7 +380,8 @@ class EvolvingNetworkLasso(PlacedScore, RegressorMixin, Evolving, NodeModels):
         self.ridge, self.fit_intercept = ridge, fit_intercept
         self.n_neighbors, self.phi, self.norm = n_neighbors, phi, norm
         self.tol, self.max_iter, self.client = tol, max_iter, client
-        self.metric, self.memory_limit, self.scratch = metric, memory_limit, scratch
+        self.metric, self.approximate = metric, approximate
+        self.memory_limit, self.scratch = memory_limit, scratch
         self.out, self.resume, self.overwrite = out, resume, overwrite
         self.callback, self.n_blocks, self.checkpoint_every = callback, n_blocks, checkpoint_every
 
@@ -465,7 +475,7 @@ class EvolvingNetworkLasso(PlacedScore, RegressorMixin, Evolving, NodeModels):
             counting = self.graph_ if graph is None and self._places is None else graph
             weights = _given_or_kept("sample_weight", sample_weight, self._weights, previous)
             data, places = self._node_data(
-                features, y, counting, nodes, coordinates, weights, options
+                features, y, counting, nodes, coordinates, weights, options.unstored
             )
             self._keep_models(self._advance(data, graph, previous, options), places)
         return self

@@ -12,9 +12,9 @@ from distsolve._kernels.vectors import Doubles
 from distsolve._results.result import Result
 from distsolve._runtime.editing import assemble, own_runs
 from distsolve._runtime.inputs import Inputs, Iterate
-from distsolve._runtime.layout.labels import label_by_hash
 from distsolve._runtime.options import Options
 from graphs.graph import Graph
+from graphs.neighbors.repeats import Distinct, as_points
 from graphs.partition.blocks import Ints
 from storage.arrays.runs import edge_runs
 from storage.errors import InputError
@@ -26,7 +26,7 @@ EDGE_INTEGERS, EDGE_DUALS = 12, 4
 
 def match_rows(old: NDArray[np.uint64], new: NDArray[np.uint64]) -> Ints:
     """`previous`, from the rows' hashes. The k-th copy of a row goes to its k-th copy."""
-    labels, _ = label_by_hash([np.concatenate([old, new])])
+    labels = Distinct.of(as_points(np.concatenate([old, new]))).labels
     return _match(labels[: len(old)], labels[len(old) :])
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -13,7 +14,6 @@ from distsolve._estimators.base import (
     kept_table,
     named_table,
 )
-from distsolve._estimators.nearby import nearest_rows
 from distsolve._estimators.targets import read_target
 from distsolve._kernels.vectors import Doubles
 from distsolve._models.clustering.recovery.interval import RecoveryInterval
@@ -26,12 +26,13 @@ from distsolve._results.result import Result
 from distsolve._runtime.arguments import check_count, check_gamma, check_sample_weight
 from distsolve._runtime.editing import rows_at
 from distsolve._runtime.inputs import Inputs
+from distsolve._runtime.neighbors import job_graph
 from distsolve._runtime.options import Options
 from distsolve._runtime.path import run_path
 from distsolve._runtime.solve import solve_inputs
 from distsolve._solvers.model import Samples
 from graphs.graph import Graph
-from graphs.neighbors.knn import knn_graph
+from graphs.neighbors.knn import build_graph
 from graphs.neighbors.metrics import PRECOMPUTED
 from graphs.partition.blocks import Ints
 from storage.arrays.lazy import LazyRows
@@ -103,7 +104,8 @@ class NodeModels(GraphEstimator):
             if self.metric == PRECOMPUTED:
                 raise InputError("give the precomputed distances between the nodes as graph")
             points = near.points
-            graph = knn_graph(points, **self._search, **options.resources)
+            build = partial(build_graph, points, **options.resources)
+            graph = job_graph(build, points, self._search, options)
         else:
             raise InputError("with nodes, give a graph on them, or their coordinates")
         roots = () if weights is None else (open_points(np.sqrt(weights)),)
@@ -165,7 +167,7 @@ class NodeModels(GraphEstimator):
         new = features if places.features else named_table(coordinates, "coordinates", options)
         if new.shape != (wanted := (shape[0], places.points.shape[1])):
             raise InputError(f"coordinates must have shape {wanted}, not {new.shape}")
-        for run, rows, squared in nearest_rows(new, places.points, k, metric=self.metric):
+        for run, rows, squared in self._nearest_rows(new, places.points, k):
             # By inverse distance. A row at a fitted node's own place takes only such nodes.
             weights = np.divide(squared[:, :1], squared, out=np.ones(rows.shape), where=squared > 0)
             starts = np.arange(len(rows) + 1) * rows.shape[1]
@@ -306,7 +308,7 @@ class ConvexNodeModels(NodeModels):
                 "the recovery interval needs a bound on the loss's second derivative, which is "
                 "known for the squared and logistic losses but not for your own"
             )
-        inputs, _ = twin._inputs(X, y, graph, nodes, coordinates, options)
+        inputs, _ = twin._inputs(X, y, graph, nodes, coordinates, options.unstored)
         return regression_interval(inputs, labels)
 
 

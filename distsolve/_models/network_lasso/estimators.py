@@ -51,6 +51,9 @@ class NetworkLasso(PlacedScore, RegressorMixin, ConvexNodeModels):
     metric : str or callable, default "euclidean"
         That of the neighbour graph, such as ``"cosine"`` or ``"haversine"``: see `knn_graph`. With
         ``"precomputed"``, the `graph` that `fit` is given holds distances.
+    approximate : bool, optional
+        Whether its search may miss a few neighbours: see `knn_graph`. By default it is exact,
+        since `gamma` states a model to be solved as it stands.
     tol : float, default 1e-6
         The relative duality gap to reach.
     max_iter : int, optional
@@ -128,6 +131,7 @@ class NetworkLasso(PlacedScore, RegressorMixin, ConvexNodeModels):
         phi: float | None = None,
         norm: float = 2,
         metric: Metric = "euclidean",
+        approximate: bool | None = None,
         tol: float = 1e-6,
         max_iter: int | None = None,
         client: "Client | None" = None,
@@ -143,7 +147,8 @@ class NetworkLasso(PlacedScore, RegressorMixin, ConvexNodeModels):
         self.gamma, self.ridge, self.fit_intercept = gamma, ridge, fit_intercept
         self.n_neighbors, self.phi, self.norm = n_neighbors, phi, norm
         self.tol, self.max_iter, self.client = tol, max_iter, client
-        self.metric, self.memory_limit, self.scratch = metric, memory_limit, scratch
+        self.metric, self.approximate = metric, approximate
+        self.memory_limit, self.scratch = memory_limit, scratch
         self.out, self.resume, self.overwrite = out, resume, overwrite
         self.callback, self.n_blocks, self.checkpoint_every = callback, n_blocks, checkpoint_every
         self.loss = loss
@@ -208,6 +213,9 @@ class NetworkLogisticRegression(PlacedScore, ClassifierMixin, ConvexNodeModels):
     metric : str or callable, default "euclidean"
         That of the neighbour graph, such as ``"cosine"`` or ``"haversine"``: see `knn_graph`. With
         ``"precomputed"``, the `graph` that `fit` is given holds distances.
+    approximate : bool, optional
+        Whether its search may miss a few neighbours: see `knn_graph`. By default it is exact,
+        since `gamma` states a model to be solved as it stands.
     tol : float, default 1e-6
         The relative duality gap to reach.
     max_iter : int, optional
@@ -286,6 +294,7 @@ class NetworkLogisticRegression(PlacedScore, ClassifierMixin, ConvexNodeModels):
         phi: float | None = None,
         norm: float = 2,
         metric: Metric = "euclidean",
+        approximate: bool | None = None,
         tol: float = 1e-6,
         max_iter: int | None = None,
         client: "Client | None" = None,
@@ -301,7 +310,8 @@ class NetworkLogisticRegression(PlacedScore, ClassifierMixin, ConvexNodeModels):
         self.gamma, self.ridge, self.fit_intercept = gamma, ridge, fit_intercept
         self.n_neighbors, self.phi, self.norm = n_neighbors, phi, norm
         self.tol, self.max_iter, self.client = tol, max_iter, client
-        self.metric, self.memory_limit, self.scratch = metric, memory_limit, scratch
+        self.metric, self.approximate = metric, approximate
+        self.memory_limit, self.scratch = memory_limit, scratch
         self.out, self.resume, self.overwrite = out, resume, overwrite
         self.callback, self.n_blocks, self.checkpoint_every = callback, n_blocks, checkpoint_every
 

@@ -47,6 +47,9 @@ class SparseConvexClustering(Clusterer):
     metric : str or callable, default "euclidean"
         That of the neighbour graph, such as ``"cosine"`` or ``"haversine"``: see `knn_graph`. With
         ``"precomputed"``, the `graph` that `fit` is given holds distances.
+    approximate : bool, optional
+        Whether its search may miss a few neighbours: see `knn_graph`. By default it is exact,
+        since `gamma` states a model to be solved as it stands.
     tol : float, default 1e-6
         The relative duality gap to reach.
     max_iter : int, optional
@@ -125,6 +128,7 @@ class SparseConvexClustering(Clusterer):
         phi: float | None = None,
         norm: float = 2,
         metric: Metric = "euclidean",
+        approximate: bool | None = None,
         tol: float = 1e-6,
         max_iter: int | None = None,
         client: "Client | None" = None,
@@ -140,7 +144,8 @@ class SparseConvexClustering(Clusterer):
         self.gamma, self.sparsity, self.penalty = gamma, sparsity, penalty
         self.n_neighbors, self.phi, self.norm = n_neighbors, phi, norm
         self.tol, self.max_iter, self.client = tol, max_iter, client
-        self.metric, self.memory_limit, self.scratch = metric, memory_limit, scratch
+        self.metric, self.approximate = metric, approximate
+        self.memory_limit, self.scratch = memory_limit, scratch
         self.out, self.resume, self.overwrite = out, resume, overwrite
         self.callback, self.n_blocks, self.checkpoint_every = callback, n_blocks, checkpoint_every
 

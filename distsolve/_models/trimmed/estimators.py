@@ -104,6 +104,9 @@ class TrimmedClustering(TrimmedEstimator, Clusterer):
     metric : str or callable, default "euclidean"
         That of the neighbour graph, such as ``"cosine"`` or ``"haversine"``: see `knn_graph`. With
         ``"precomputed"``, the `graph` that `fit` is given holds distances.
+    approximate : bool, optional
+        Whether its search may miss a few neighbours: see `knn_graph`. By default it may where
+        that is much faster, unless `gamma` is given.
     tol : float, default 1e-6
         The `stationarity_` to reach.
     max_iter : int, optional
@@ -181,6 +184,7 @@ class TrimmedClustering(TrimmedEstimator, Clusterer):
         rho: float | None = None,
         n_neighbors: int = 10,
         metric: Metric = "euclidean",
+        approximate: bool | None = None,
         tol: float = 1e-6,
         max_iter: int | None = None,
         client: "Client | None" = None,
@@ -195,7 +199,8 @@ class TrimmedClustering(TrimmedEstimator, Clusterer):
     ) -> None:
         self.n_cuts, self.gamma, self.init, self.n_neighbors = n_cuts, gamma, init, n_neighbors
         self.rho, self.tol, self.max_iter, self.client = rho, tol, max_iter, client
-        self.metric, self.memory_limit, self.scratch = metric, memory_limit, scratch
+        self.metric, self.approximate = metric, approximate
+        self.memory_limit, self.scratch = memory_limit, scratch
         self.out, self.resume, self.overwrite = out, resume, overwrite
         self.callback, self.n_blocks, self.checkpoint_every = callback, n_blocks, checkpoint_every
 
@@ -295,6 +300,9 @@ class NetworkTrimmedLasso(PlacedScore, RegressorMixin, TrimmedEstimator, NodeMod
     metric : str or callable, default "euclidean"
         That of the neighbour graph, such as ``"cosine"`` or ``"haversine"``: see `knn_graph`. With
         ``"precomputed"``, the `graph` that `fit` is given holds distances.
+    approximate : bool, optional
+        Whether its search may miss a few neighbours: see `knn_graph`. By default it may where
+        that is much faster, unless `gamma` is given.
     tol : float, default 1e-6
         The `stationarity_` to reach.
     max_iter : int, optional
@@ -377,6 +385,7 @@ class NetworkTrimmedLasso(PlacedScore, RegressorMixin, TrimmedEstimator, NodeMod
         proximal: bool = False,
         n_neighbors: int = 10,
         metric: Metric = "euclidean",
+        approximate: bool | None = None,
         tol: float = 1e-6,
         max_iter: int | None = None,
         client: "Client | None" = None,
@@ -392,7 +401,8 @@ class NetworkTrimmedLasso(PlacedScore, RegressorMixin, TrimmedEstimator, NodeMod
         self.n_cuts, self.ridge, self.fit_intercept = n_cuts, ridge, fit_intercept
         self.gamma, self.init, self.proximal, self.n_neighbors = gamma, init, proximal, n_neighbors
         self.rho, self.tol, self.max_iter, self.client = rho, tol, max_iter, client
-        self.metric, self.memory_limit, self.scratch = metric, memory_limit, scratch
+        self.metric, self.approximate = metric, approximate
+        self.memory_limit, self.scratch = memory_limit, scratch
         self.out, self.resume, self.overwrite = out, resume, overwrite
         self.callback, self.n_blocks, self.checkpoint_every = callback, n_blocks, checkpoint_every
 

@@ -17,6 +17,7 @@ from distsolve._runtime.layout.labels import Pieces, number_clusters
 from distsolve._runtime.layout.loading import Layout
 from distsolve._runtime.layout.scatter import Resident
 from distsolve._solvers.certificate import Certificate, Snapped
+from graphs.neighbors.repeats import hashes_of
 from graphs.partition.subgraph import Labels
 
 
@@ -129,12 +130,10 @@ def _members(resident: Resident, snapped: Snapped) -> NDArray:
 
 def _pieces(resident: Resident, snapped: Snapped) -> Pieces:
     centres = _in_user_units(resident, snapped.x, _members(resident, snapped))
-    hashes = np.empty((snapped.count, 2), np.uint64)
-    rows.fingerprint(centres.view(np.uint64), hashes)
     labels = snapped.labels[resident.nodes]
     first_rows = np.full(snapped.count, np.iinfo(np.int32).max, np.int32)
     np.minimum.at(first_rows, labels, resident.rows.astype(np.int32))
-    return Pieces(hashes, first_rows, np.bincount(labels).astype(np.int32))
+    return Pieces(hashes_of(centres), first_rows, np.bincount(labels).astype(np.int32))
 
 
 def _kkt_terms(snapped: Snapped, mass: float) -> tuple[float, ...]:

@@ -16,7 +16,6 @@ from distsolve._parallel.objects import Call, Distributed
 from distsolve._parallel.rank import Rank, rank_of
 from graphs.partition.blocks import Ints
 from graphs.partition.subgraph import Labels
-from storage.machine.jit import kernel
 
 Hashes = NDArray[np.uint64]
 
@@ -61,14 +60,6 @@ def number_clusters(
     labels[counted], total = _count_earlier(rank, firsts[counted], n_rows)
     shares = np.split(by_hash.reply(labels[clusters]), np.cumsum(counts[:-1], dtype=int))
     return rank.scatter(dict(zip(blocks, shares, strict=True))), total
-
-
-def label_by_hash(held: list[Hashes]) -> tuple[Ints, Ints]:
-    """In one process: number the hashes by first appearance, and find the first place of each.
-
-    The hashes are taken out of the list, so that their memory can go as soon as they are sorted.
-    """
-    return _by_first_appearance(*_group(held))
 
 
 class _Shuffle:
@@ -128,17 +119,3 @@ def _count_earlier(rank: Rank, rows: Labels, n_rows: int) -> tuple[Labels, int]:
     totals = rank.allgather(len(places))
     earlier = np.cumsum(present, out=present)[places] + (sum(totals[: rank.number]) - 1)
     return by_row.reply(earlier), sum(totals)
-
-
-@kernel
-def _by_first_appearance(clusters: Labels, count: int) -> tuple[Ints, Ints]:
-    labels, first_rows = np.empty(len(clusters), np.int64), np.empty(count, np.int64)
-    # 1 + each cluster's label, once it has appeared.
-    seen, found = np.zeros(count, np.int32), 0
-    for row in range(len(clusters)):
-        if seen[clusters[row]] == 0:
-            first_rows[found] = row
-            found += 1
-            seen[clusters[row]] = found
-        labels[row] = seen[clusters[row]] - 1
-    return labels, first_rows

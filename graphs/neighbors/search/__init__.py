@@ -1,1 +1,1 @@
-"""Nearest-neighbour search: by k-d tree, by matrix products, or approximate."""
+"""How two cells are measured: by k-d tree, by products in float32, or pair by pair."""

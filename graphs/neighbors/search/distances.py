@@ -4,6 +4,8 @@ Sums run over the columns in order and without ``fastmath``: a pair of points ha
 distance, to the last bit, in every search and on every worker.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -20,6 +22,19 @@ NOBODY = np.iinfo(np.int64).max
 LEAST_RANGE, GREATEST_RANGE = 1e-140, 1e140
 
 
+class Lists(NamedTuple):
+    """For each query, the names of its nearest candidates so far, and their squared distances."""
+
+    found: Ints
+    squared: Floats
+
+    @classmethod
+    def empty(cls, count: int, k: int, reach: Floats | None = None) -> "Lists":
+        """`reach` is the largest squared distance of interest to each query."""
+        farthest = np.inf if reach is None else reach[:, None]
+        return cls(np.full((count, k), NOBODY), np.full((count, k), farthest))
+
+
 def check_range(points: Floats) -> None:
     """Refuse points whose squared distances would overflow, or all underflow."""
     with np.errstate(over="ignore"):
@@ -31,7 +46,7 @@ def check_range(points: Floats) -> None:
         )
 
 
-@kernel
+@kernel(_nrt=False)
 def squared_distance(left: Floats, i: int, right: Floats, j: int) -> float:
     """‖left[i] − right[j]‖², by differences, which lose nothing far from the origin."""
     total = 0.0
@@ -41,7 +56,7 @@ def squared_distance(left: Floats, i: int, right: Floats, j: int) -> float:
     return total
 
 
-@kernel
+@kernel(_nrt=False)
 def offer(found: Ints, squared: Floats, i: int, candidate: int, distance: float) -> None:
     """Put a candidate in query i's list, sorted by (distance, index), if it earns a place."""
     last = found.shape[1] - 1
@@ -59,14 +74,14 @@ def offer(found: Ints, squared: Floats, i: int, candidate: int, distance: float)
         squared[i, place] = distance
 
 
-def squared_lengths(points: Floats, pairs: Ints) -> Floats:
-    """The squared distance between the two rows of each pair."""
+def squared_lengths(points: Floats, pairs: Ints, others: Floats | None = None) -> Floats:
+    """The squared distance between the two rows of each pair. The second may be of `others`."""
     squared = np.empty(len(pairs))
-    _measure(points, pairs, squared)
+    _measure(points, points if others is None else others, pairs, squared)
     return squared
 
 
-@kernel
-def _measure(points: Floats, pairs: Ints, squared: Floats) -> None:
+@kernel(_nrt=False)
+def _measure(left: Floats, right: Floats, pairs: Ints, squared: Floats) -> None:
     for pair in range(len(pairs)):
-        squared[pair] = squared_distance(points, pairs[pair, 0], points, pairs[pair, 1])
+        squared[pair] = squared_distance(left, pairs[pair, 0], right, pairs[pair, 1])

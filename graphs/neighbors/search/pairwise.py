@@ -8,19 +8,19 @@ That is from Dixon, "Pattern recognition with partly missing data" (1979).
 """
 
 from collections.abc import Callable
-from contextlib import closing
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
-from graphs.neighbors.metrics import MAPPED, Metric, stays_sparse
-from graphs.neighbors.search.distances import NOBODY, Floats, Ints, offer
-from storage.arrays.runs import runs
-from storage.machine.cores import allowed_cores
+from graphs.neighbors.metrics import EUCLIDEAN, MAPPED, Metric
+from graphs.neighbors.search.distances import Floats, Ints, Lists, offer
+from graphs.neighbors.search.index import Index, Queries
+from storage.arrays.runs import point_runs, runs
 from storage.machine.jit import kernel
-from storage.machine.threads import ThreadPool
+from storage.machine.runners import stop_if_abandoned
 from storage.tables.points import Points
 
 # Distances that a thread holds at once, and candidates whose sums stay in its cache.
@@ -28,35 +28,44 @@ BLOCK_VALUES, TILE_SIZE = 2**20, 512
 SCIPY_NAMES = {"manhattan": "cityblock", "l1": "cityblock"}
 
 
-def held(points: Points, as_sparse: bool | None = None) -> Any:
-    """All the rows, in the form that the search takes."""
-    if not (stays_sparse(points) if as_sparse is None else as_sparse):
-        return points.read_all()
-    return sparse.csr_array(points.read_all()) if points.matrix is None else points.matrix
+@dataclass(frozen=True)
+class PairIndex(Index):
+    """Each block is one cell, a run of rows. Rows that share no column are not near.
 
-
-def pairwise_nearest(
-    queries: Any, query_groups: Ints, candidates: Any, groups: Ints, k: int, metric: Metric
-) -> tuple[Ints, Floats]:
-    """As `exact.nearest`, with the squared distances. Rows that share no column are not near.
-
-    A query that has no value at all stands at the columns' means.
+    A query that has no value at all stands at the columns' `means`.
     """
-    if not sparse.issparse(queries) and (empty := np.isnan(queries).all(axis=1)).any():
-        counts = np.maximum((~np.isnan(candidates)).sum(axis=0), 1)
-        queries = np.where(empty[:, None], np.nansum(candidates, axis=0) / counts, queries)
-    measure = _measure(candidates, metric)
-    found = np.full((queries.shape[0], k), NOBODY)
-    squared = np.full(found.shape, np.inf)
 
-    def search(run: slice) -> None:
-        distances = np.ascontiguousarray(measure(queries[run]))
-        _select(distances, query_groups[run], groups, found[run], squared[run])
+    metric: Metric = EUCLIDEAN
+    means: Floats | None = None
 
-    blocks = runs(len(found), BLOCK_VALUES // len(groups))
-    with closing(ThreadPool(min(allowed_cores(), len(blocks)))) as pool:
-        pool.map(search, blocks if k else [])
-    return found, squared
+    def search(self, queries: Queries, lists: Lists) -> None:
+        points = queries.points
+        if self.means is not None and (empty := empty_rows(points)).any():
+            points = np.where(empty[:, None], self.means, points)
+        for block in self.blocks:
+            candidates, groups, names = block.read()
+            measure = _measure(candidates, self.metric)
+            size = len(names) if self.metric in MAPPED else max(candidates.shape)
+            for run in runs(points.shape[0], BLOCK_VALUES // size):
+                stop_if_abandoned()
+                distances = np.ascontiguousarray(measure(points[run]))
+                found, squared = lists.found[run], lists.squared[run]
+                _select(distances, queries.groups[run], groups, names, found, squared)
+
+
+def empty_rows(points: Any) -> Any:
+    """Which rows have no value at all."""
+    return np.zeros(0, bool) if sparse.issparse(points) else np.isnan(points).all(axis=1)
+
+
+def column_means(points: Points) -> Floats:
+    """Of the values that are there, added in the order of the rows."""
+    sums, counts = np.zeros((2, points.shape[1]))
+    for run in point_runs(points):
+        values = points[run]
+        sums = np.nansum(np.vstack([sums, values]), axis=0)
+        counts += (~np.isnan(values)).sum(axis=0)
+    return sums / np.maximum(counts, 1)
 
 
 def _measure(candidates: Any, metric: Metric) -> Callable[[Any], Floats]:
@@ -101,13 +110,14 @@ def _shared_distances(rows: Floats, columns: Floats) -> Floats:
     return out
 
 
-@kernel
+@kernel(_nrt=False)
 def _select(
-    distances: Floats, query_groups: Ints, groups: Ints, found: Ints, squared: Floats
+    distances: Floats, query_groups: Ints, groups: Ints, names: Ints, found: Ints, squared: Floats
 ) -> None:
     for i in range(len(distances)):
         limit = squared[i, -1]
         for j in range(len(groups)):
-            if distances[i, j] < limit and groups[j] != query_groups[i]:
-                offer(found, squared, i, j, distances[i, j])
+            distance = distances[i, j]
+            if distance <= limit and distance < np.inf and groups[j] != query_groups[i]:
+                offer(found, squared, i, names[j], distance)
                 limit = squared[i, -1]

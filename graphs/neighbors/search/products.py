@@ -1,107 +1,303 @@
-"""Exact search by matrix products, for data too wide for a tree.
+"""Measuring queries against cells of wide points, by products in float32.
 
-Products only rule candidates out. With q and c centred, scaled and rounded to a precision of unit
-roundoff u, the value ‖q‖² + ‖c‖² − 2 q·c is within (4d + 32) u (‖q‖² + ‖c‖²) of the scaled
-``squared_distance``: d u from the product in any order of summation, at most 3d u from the sums
-in float64, and the rest from rounding the coordinates. A candidate that this bound cannot
-exclude is measured by differences.
+Products only rule candidates out. Let q and c be centred on the cell, scaled, and rounded to
+float32, whose unit roundoff is u. Then ‖q‖² + ‖c‖² − 2 q·c is within
+
+    slack (‖q‖² + ‖c‖²),    slack = (d + 16) u (1 + 1/16)
+
+of the scaled ``squared_distance``: d u from the product, and the rest from the roundings around it.
+Far coordinates are clipped, which can only shorten a distance. Each query keeps its k least upper
+bounds, and the last is its limit. Whatever the limit does not exclude in the end is measured by
+differences in float64. So the lists depend on which pairs were offered, and on no rounding.
 """
 
-import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from graphs.neighbors.search.distances import Floats, Ints, offer, squared_distance
+from graphs.neighbors.search.distances import (
+    Floats,
+    Ints,
+    Lists,
+    offer,
+    squared_distance,
+    squared_lengths,
+)
+from graphs.neighbors.search.tiles import (
+    CLIP,
+    LANES,
+    ROWS,
+    STEP,
+    lowest_bit,
+    multiply,
+    prefetch,
+    stage,
+)
 from storage.machine.jit import kernel
 
-# Candidates in one product. With a block of queries, the result stays in a core's cache.
-TILE_SIZE = 512
+Askers = NDArray[np.int32]
+Singles = NDArray[np.float32]
 
-# Coordinates are scaled to about 2 to this power, far from both ends of float32's range.
-SCALED_EXPONENT = 30
+# Queries that meet the same cells together. They stay in a core's cache meanwhile.
+BATCH = 2048
+# The candidates of a cell that is only a run of rows, and how many of them place its centre.
+RUN, PLACED_BY = 512, 9
+# A bound is a float64 whose last bits hold the row of a candidate that is yet to be measured.
+MEASURED = 2**20 - 1
+LARGEST = 1e300
+# Bounds that differ by more than this many times the slack are not kept: the pair is measured.
+LOOSEST = 12
+# What underflow can hide in a scaled squared distance, and the most that is scaled by.
+UNDERFLOW, MOST_EXPONENT = 2.0**-60, 480
+# The triangle inequality is applied with this much room for rounding.
+BALL_SLACK = 1e-9
+# A query's row is asked for this many turns before it is needed.
+AHEAD = 12
 
-# One distance by differences costs about as much as thirty products in float64. When float32
-# lets through a larger share of losers than this, as in tight groups far apart, float64 is faster.
-WASTED_SHARE = 1 / 32
+
+@dataclass(frozen=True)
+class Cells:
+    """Cell c is the points ``starts[c]:starts[c + 1]``, within ``radii[c]`` of ``centres[c]``."""
+
+    starts: Ints
+    centres: Floats
+    radii: Floats
+
+    @classmethod
+    def around(cls, points: Floats, starts: Ints, centres: Floats) -> "Cells":
+        cells = np.repeat(np.arange(len(centres)), np.diff(starts))
+        squared = squared_lengths(points, np.column_stack([np.arange(len(cells)), cells]), centres)
+        return cls(starts, centres, np.sqrt(np.maximum.reduceat(squared, starts[:-1])))
+
+    @classmethod
+    def of_runs(cls, points: Floats, starts: Ints | None = None) -> "Cells":
+        """Centred on medians, which an outlier does not move."""
+        starts = np.r_[0 : len(points) : RUN, len(points)] if starts is None else starts
+        some = starts[:-1, None] + np.diff(starts)[:, None] * np.arange(PLACED_BY) // PLACED_BY
+        return cls.around(points, starts, np.sort(points[some], axis=1)[:, PLACED_BY // 2].copy())
+
+    def __len__(self) -> int:
+        return len(self.radii)
+
+    def __getitem__(self, cells: slice) -> "Cells":
+        starts = self.starts[cells.start : cells.stop + 1]
+        return Cells(starts - starts[0], self.centres[cells], self.radii[cells])
 
 
-class Products:
-    """Candidates to be scanned tile by tile. They are not copied.
+def scales_for(lengths: Floats) -> Floats:
+    """Powers of two, which add no rounding, that bring these lengths to about 1."""
+    exponents = np.where(lengths > 0, -np.frexp(lengths)[1], MOST_EXPONENT)
+    return np.ldexp(1.0, np.clip(exponents, -MOST_EXPONENT, MOST_EXPONENT))
 
-    Lists hold the candidates' `names`, by default their indices.
+
+def workspace(d: int, candidates: int, columns: int = LANES) -> tuple[Any, ...]:
+    """The panels, staged rows, limits, values and masks that `multiply` works in."""
+    panels = _aligned((-(-candidates // LANES), d + 1, LANES))
+    staged, values = _aligned((ROWS, d + STEP)), _aligned((ROWS, columns))
+    return panels, staged, np.zeros(ROWS, np.float32), values, np.zeros(ROWS, np.int64)
+
+
+def _aligned(shape: tuple[int, ...]) -> Singles:
+    size = int(np.prod(shape))
+    room = np.zeros(size + 16, np.float32)
+    return room[-room.ctypes.data % 64 // 4 :][:size].reshape(shape)
+
+
+class Scan:
+    """Improves the queries' `lists` with one set of candidates after another.
+
+    No candidate may be offered to a query twice. The lists are whole only after `settle`.
     """
 
-    def __init__(self, candidates: Floats, groups: Ints, names: Ints | None = None) -> None:
-        self._points, self._groups = candidates, groups
-        self._names = np.arange(len(candidates)) if names is None else names
-        self._extremes = np.stack([candidates.min(axis=0), candidates.max(axis=0)])
+    def __init__(self, queries: Floats, groups: Ints, lists: Lists) -> None:
+        self._queries, self._groups, self._lists = queries, groups, lists
+        self._bounds = np.minimum(lists.squared, LARGEST).view(np.int64) | MEASURED
+        self._waiting = np.zeros(len(queries), bool)
+        self._candidates: tuple[Any, ...] = ()
 
-    def search(self, queries: Floats, groups: Ints, found: Ints, squared: Floats) -> None:
-        """Improve each query's list with the candidates outside its group."""
-        d = queries.shape[1]
-        # The bound grows with distance from the centre, and an outlier does not move a median.
-        centre = np.median(queries, axis=0)
-        extent = max(abs(self._extremes - centre).max(), abs(queries - centre).max())
-        # A power of two adds no rounding. The cap keeps its square finite.
-        scale = 2.0 ** min(SCALED_EXPONENT - math.frexp(extent)[1], 500)
-        underflow = d * (4 * float(np.finfo(np.float32).tiny) + np.finfo(float).tiny * scale**2)
+    def reaches(self, rows: slice) -> Floats:
+        """No further candidate that is farther than this can enter these queries' lists."""
+        return np.sqrt(self._bounds[rows, -1].view(np.float64))
 
-        def rounded(points: Floats, precision: Any) -> tuple[NDArray[Any], Floats]:
-            """The points, and the least each adds to a squared distance besides −2 q·c."""
-            shifted = points - centre
-            shifted *= scale
-            slack = (2 * d + 16) * float(np.finfo(precision).eps)
-            least = (1 - slack) * np.einsum("ij,ij->i", shifted, shifted) - underflow
-            return shifted.astype(precision, copy=False), least
+    def load(self, points: Floats, groups: Ints, names: Ints, cells: Cells) -> None:
+        """Take these candidates in place of the last."""
+        self.settle()
+        sizes = np.diff(cells.starts)
+        # Two members say how large a cell is, since its radius may be an outlier's.
+        some = np.c_[cells.starts[:-1], cells.starts[1:] - 1].ravel()
+        pairs = np.column_stack([some, np.arange(len(some)) // 2])
+        near = np.sqrt(squared_lengths(points, pairs, cells.centres).reshape(-1, 2).min(axis=1))
+        scales = scales_for(np.where(near > 0, near, cells.radii))
+        self._candidates = points, groups, names, cells.starts, cells.centres, cells.radii, scales
+        lengths = np.empty(sizes.max()), np.empty(ROWS)
+        self._room = *lengths, np.empty(ROWS, np.int64), *workspace(points.shape[1], sizes.max())
 
-        left, left_least = rounded(queries, np.float32)
-        # Each tile samples the whole range. Sorted candidates taken in their order would close in
-        # on a query, every one of them beating the one before.
-        stride = -(-len(self._points) // TILE_SIZE)
-        for first in range(stride):
-            right, right_least = rounded(self._points[first::stride], left.dtype)
-            tile = left @ right.T, left_least, right_least, scale**2, first, stride
-            wasted = _scan(
-                queries, groups, found, squared, self._points, self._groups, self._names, *tile
-            )
-            if left.dtype == np.float32 and wasted > WASTED_SHARE * len(left) * len(right):
-                left, left_least = rounded(queries, np.float64)
+    def visit(self, askers: Askers, firsts: Ints, stops: Ints) -> None:
+        """Offer cell c to the queries ``askers[firsts[c]:stops[c]]``."""
+        queries = self._queries, self._groups, *self._lists, self._bounds, self._waiting
+        arguments: Any = *queries, *self._candidates, askers, firsts, stops, *self._room
+        _scan(*arguments)
+
+    def visit_all(self, rows: slice) -> None:
+        """Offer every cell to these queries."""
+        askers = np.arange(rows.start, rows.stop, dtype=np.int32)
+        firsts = np.zeros(len(self._candidates[-1]), np.int64)
+        self.visit(askers, firsts, firsts + len(askers))
+
+    def settle(self) -> None:
+        """Measure the candidates that are known only by their bounds."""
+        if self._candidates:
+            points, _, names = self._candidates[:3]
+            _settle(self._queries, *self._lists, self._bounds, self._waiting, points, names)
+        self._candidates = ()
 
 
-@kernel
+def nearest(queries: Floats, candidates: Floats, k: int) -> Lists:
+    """Each query's k nearest candidates, by index, in this thread."""
+    lists, everyone = Lists.empty(len(queries), k), np.arange(len(candidates))
+    scan = Scan(queries, np.full(len(queries), len(candidates)), lists)
+    scan.load(candidates, everyone, everyone, Cells.of_runs(candidates))
+    for start in range(0, len(queries), BATCH):
+        scan.visit_all(slice(start, min(start + BATCH, len(queries))))
+    scan.settle()
+    return lists
+
+
+@kernel(_nrt=False, inline="always")
+def pack(panels: Singles, place: int, staged: Singles, length: float) -> None:
+    """Put −2 times the first staged row in this lane of the panels, with its squared length."""
+    panel, lane, d = place // LANES, place % LANES, panels.shape[1] - 1
+    for column in range(d):
+        panels[panel, column, lane] = np.float32(-2) * staged[0, column]
+    panels[panel, d, lane] = length
+
+
+@kernel(_nrt=False)
+def _measure(
+    queries: Floats, i: int, found: Ints, squared: Floats, points: Floats, names: Ints, j: int
+) -> float:
+    distance = squared_distance(queries, i, points, j)
+    offer(found, squared, i, names[j], distance)
+    return distance
+
+
+@kernel(_nrt=False)
 def _scan(
     queries: Floats,
     query_groups: Ints,
     found: Ints,
     squared: Floats,
+    bounds: Ints,
+    waiting: NDArray[np.bool_],
     points: Floats,
     groups: Ints,
     names: Ints,
-    products: NDArray[Any],
-    query_least: Floats,
-    least: Floats,
-    unit: float,
-    first: int,
-    stride: int,
-) -> int:
-    """Offer the candidates that the bound lets through, and count those that were too far."""
-    last = found.shape[1] - 1
-    wasted = 0
-    for i in range(len(queries)):
-        limit = unit * squared[i, last] - query_least[i]
-        # Counting first is vectorised, and most rows of most tiles have nothing to offer.
-        passed = 0
-        for j in range(len(least)):
-            passed += least[j] - 2.0 * products[i, j] <= limit
-        if passed == 0:
+    starts: Ints,
+    centres: Floats,
+    radii: Floats,
+    scales: Floats,
+    askers: Askers,
+    firsts: Ints,
+    stops: Ints,
+    lengths: Floats,
+    own_lengths: Floats,
+    members: Ints,
+    panels: Singles,
+    staged: Singles,
+    limits: Singles,
+    values: Singles,
+    masks: Ints,
+) -> None:
+    d, last = queries.shape[1], bounds.shape[1] - 1
+    slack = (d + 16) * 2.0**-24 * (1 + 1 / 16)
+    loose, floor = LOOSEST * slack, d * UNDERFLOW
+    for cell in range(len(radii)):
+        at, stop = firsts[cell], stops[cell]
+        if at == stop:
             continue
-        for j in range(len(least)):
-            candidate = first + j * stride
-            if least[j] - 2.0 * products[i, j] <= limit and groups[candidate] != query_groups[i]:
-                distance = squared_distance(queries, i, points, candidate)
-                wasted += distance > squared[i, last]
-                offer(found, squared, i, names[candidate], distance)
-                limit = unit * squared[i, last] - query_least[i]
-    return wasted
+        first, size, scale = starts[cell], starts[cell + 1] - starts[cell], scales[cell]
+        unit, inverse, radius = scale * scale, 1 / (scale * scale), radii[cell] * scale
+        common, packed = groups[first], False
+        for j in range(first, first + size):
+            common = common if groups[j] == common else -1
+        while at < stop:
+            count = 0
+            while count < ROWS and at < stop:
+                if at + AHEAD < stop:
+                    prefetch(queries, askers[at + AHEAD])
+                    prefetch(bounds, askers[at + AHEAD])
+                i = askers[at]
+                length = stage(queries, i, centres, cell, scale, staged, count)
+                limit = np.int64(bounds[i, last]).view(np.float64) * unit + floor
+                reach = radius + np.sqrt(limit + floor)
+                if length * (1 - BALL_SLACK) > reach * reach + floor or query_groups[i] == common:
+                    at += 1
+                elif packed:
+                    members[count], own_lengths[count] = i, length
+                    limits[count] = limit * (1 + 2.0**-22) - (1 - slack) * length
+                    at, count = at + 1, count + 1
+                else:  # Only now is the cell known to be needed. This query is staged again.
+                    for j in range(size):
+                        lengths[j] = stage(points, first + j, centres, cell, scale, staged, 0)
+                        pack(panels, j, staged, (1 - slack) * lengths[j])
+                    for j in range(size % LANES or LANES, LANES):
+                        panels[size // LANES, d, j] = np.nan
+                    packed = True
+            for r in range(count, ROWS):
+                limits[r] = np.nan
+            for panel in range((size + LANES - 1) // LANES if count else 0):
+                busy = multiply(staged, panels, panel, limits, values, 0, masks)
+                while busy:
+                    r = lowest_bit(busy)
+                    busy, mask, i, length = busy & (busy - 1), masks[r], members[r], own_lengths[r]
+                    while mask:
+                        lane = lowest_bit(mask)
+                        mask, j = mask & (mask - 1), first + panel * LANES + lane
+                        if values[r, lane] > limits[r] or groups[j] == query_groups[i]:
+                            continue
+                        both = length + lengths[j - first]
+                        width = 2 * (slack * both + floor)
+                        upper = values[r, lane] + (1 - slack) * length - floor + width
+                        if width < 0.99 * loose * upper and both < CLIP * CLIP:
+                            upper, waiting[i] = upper * inverse, True
+                        else:
+                            upper = _measure(queries, i, found, squared, points, names, j)
+                            j = MEASURED
+                        # Insertion with no branch, from the end. The greatest falls out.
+                        bound = (np.float64(upper).view(np.int64) | MEASURED) + 1 + j
+                        out = max(bound, bounds[i, last])
+                        for place in range(last, 0, -1):
+                            held = bounds[i, place]
+                            bounds[i, place] = min(held, max(bounds[i, place - 1], bound))
+                        bounds[i, 0] = min(bounds[i, 0], bound)
+                        limit, j = np.int64(bounds[i, last]).view(np.float64), int(out & MEASURED)
+                        if j != MEASURED and (1 - loose) * np.int64(out).view(np.float64) <= limit:
+                            _measure(queries, i, found, squared, points, names, j)
+                        limits[r] = (limit * unit + floor) * (1 + 2.0**-22) - (1 - slack) * length
+
+
+@kernel(_nrt=False)
+def _settle(
+    queries: Floats,
+    found: Ints,
+    squared: Floats,
+    bounds: Ints,
+    waiting: NDArray[np.bool_],
+    points: Floats,
+    names: Ints,
+) -> None:
+    for i in range(len(queries)):
+        if i + 2 < len(queries) and waiting[i + 2]:
+            prefetch(queries, i + 2)
+            for place in range(bounds.shape[1]):
+                if bounds[i + 2, place] & MEASURED != MEASURED:
+                    prefetch(points, bounds[i + 2, place] & MEASURED)
+        if waiting[i]:
+            waiting[i] = False
+            for place in range(bounds.shape[1]):
+                j = bounds[i, place] & MEASURED
+                if j != MEASURED:
+                    _measure(queries, i, found, squared, points, names, j)
+                    bounds[i, place] |= MEASURED

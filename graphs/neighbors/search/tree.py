@@ -5,11 +5,19 @@ candidates, which joining components needs. This one is complete and implicit: n
 root, node v has children 2v and 2v + 1, and it holds the points ``spans[v, 0]:spans[v, 1]``.
 """
 
-import numpy as np
-from numpy.typing import NDArray
+from dataclasses import dataclass
+from typing import Any
 
-from graphs.neighbors.search.distances import Floats, Ints, offer, squared_distance
+import numpy as np
+
+from graphs.neighbors.search.distances import Floats, Ints, Lists, offer, squared_distance
+from graphs.neighbors.search.index import Block, Index, Queries
+from storage.arrays.runs import runs
 from storage.machine.jit import kernel
+from storage.machine.runners import stop_if_abandoned
+
+# Up to this many columns the tree wins even on data that fills them all.
+TREE_COLUMNS = 8
 
 # Leaves hold between half this many points and this many. Smaller ones cost more in box tests
 # than they save in distances.
@@ -18,14 +26,59 @@ LEAF_SIZE = 32
 # The group of a node whose points are not all in one group.
 MIXED = -1
 
+# Queries searched between two looks at whether the task is still wanted.
+BATCH = 4096
+
+# NumPy sums in another order than the kernels. This is far more than that can change a distance.
+GAP_SLACK = 1e-9
+
+
+@dataclass(frozen=True)
+class TreeIndex(Index):
+    """Each block is one cell. Its box says which queries can have a neighbour in it."""
+
+    def homes_in(self, number: int) -> Ints:
+        return np.full(len(self.blocks[number].names), number)
+
+    def locate(self, points: Floats) -> Ints:
+        homes, least = np.zeros(len(points), np.int64), np.full(len(points), np.inf)
+        for number, block in enumerate(self.blocks):
+            gaps = box_distances(points, block.box)
+            homes[gaps < least], least = number, np.minimum(gaps, least)
+        return homes
+
+    def search(self, queries: Queries, lists: Lists) -> None:
+        points, homes = queries.points, queries.homes
+        for home in np.flatnonzero(np.bincount(homes)).tolist():
+            tree, rows = Tree(*self.blocks[home].read()), np.flatnonzero(homes == home)
+            # Queries that follow each other in space find the same leaves in the cache.
+            near = tree if queries.block == home else Tree(points[rows], rows, rows)
+            tree.search(queries, rows[near.order], lists)
+            del tree, near
+        boxes, (low, high) = np.stack([block.box for block in self.blocks]), box_around(points)
+        gaps = (np.maximum(np.maximum(boxes[:, 0] - high, low - boxes[:, 1]), 0) ** 2).sum(axis=1)
+        for other in np.argsort(gaps, kind="stable"):
+            reach = lists.squared[:, -1]
+            if (1 - GAP_SLACK) * gaps[other] > reach.max():
+                break
+            if (away := homes != other).any():
+                rows = np.flatnonzero(away & (box_distances(points, boxes[other]) <= reach))
+                _visit(self.blocks[other], queries, rows, lists)
+
+
+def _visit(block: Block, queries: Queries, rows: Ints, lists: Lists) -> None:
+    if len(rows):
+        box, candidates = box_around(queries.points.take(rows, axis=0)), block.read()
+        # In few dimensions this leaves a thin layer, whose tree costs next to nothing.
+        if (wanted := box_distances(candidates[0], box) <= lists.squared[rows, -1].max()).any():
+            candidates = tuple(array.compress(wanted, axis=0) for array in candidates)
+            Tree(*candidates).search(queries, rows, lists)
+
 
 class Tree:
-    """Candidates in a k-d tree. ``order`` lists them so that near ones come together.
+    """Candidates in a k-d tree. ``order`` lists them so that near ones come together."""
 
-    Lists hold the candidates' `names`, by default their indices.
-    """
-
-    def __init__(self, candidates: Floats, groups: Ints, names: Ints | None = None) -> None:
+    def __init__(self, candidates: Floats, groups: Ints, names: Ints) -> None:
         n, d = candidates.shape
         depth = ((n - 1) // LEAF_SIZE).bit_length()
         self.order = np.arange(n, dtype=np.int64)
@@ -35,36 +88,59 @@ class Tree:
         _split(candidates, self.order, self._spans, self._boxes, np.empty(n))
         self._points = candidates.take(self.order, axis=0)
         self._groups = groups[self.order]
-        self._names = self.order if names is None else names[self.order]
+        self._names = names[self.order]
         # A node is of one group if the group never changes between its first and last point.
         changes = np.cumsum(np.diff(self._groups, prepend=self._groups[0]) != 0)
         first, last = self._spans[:, 0], self._spans[:, 1] - 1
         self._node_groups = np.where(changes[first] == changes[last], self._groups[first], MIXED)
 
-    def search(self, queries: Floats, groups: Ints, found: Ints, squared: Floats) -> None:
-        """Improve each query's list with the candidates outside its group."""
+    def search(self, queries: Queries, rows: Ints, lists: Lists) -> None:
+        """Improve these rows' lists with the candidates outside their groups."""
         # A descent leaves one sibling waiting at each level.
         height = len(self._spans).bit_length()
         waiting = np.empty(height, np.int64), np.empty(height)
         nodes = self._spans, self._boxes, self._node_groups
-        leaves = self._points, self._groups, self._names
-        _descend(queries, groups, found, squared, *nodes, *leaves, *waiting)
+        tree: Any = *nodes, self._points, self._groups, self._names, *waiting
+        for run in runs(len(rows), BATCH):
+            stop_if_abandoned()
+            batch = rows[run]
+            found, squared = lists.found.take(batch, axis=0), lists.squared.take(batch, axis=0)
+            points, groups = queries.points.take(batch, axis=0), queries.groups[batch]
+            _descend(points, groups, found, squared, *tree)
+            lists.found[batch], lists.squared[batch] = found, squared
 
 
-def within_reach(points: Floats, box: Floats, reach: Floats) -> NDArray[np.bool_]:
-    """Which points have some of the box within their own squared distance `reach`."""
-    near = np.empty(len(points), bool)
-    _compare(points, box[None], reach, near)
-    return near
+def box_around(points: Floats) -> Floats:
+    """The least and the greatest of each column."""
+    box = np.full((2, points.shape[1]), [[np.inf], [-np.inf]])
+    _widen(points, box)
+    return box
 
 
-@kernel
-def _compare(points: Floats, boxes: Floats, reach: Floats, near: NDArray[np.bool_]) -> None:
+def box_distances(points: Floats, box: Floats) -> Floats:
+    """The squared distance from each point to the box."""
+    squared = np.empty(len(points))
+    _to_box(points, box[None], squared)
+    return squared
+
+
+@kernel(_nrt=False)
+def _widen(points: Floats, box: Floats) -> None:
+    """NumPy takes ten times as long over a few columns."""
     for i in range(len(points)):
-        near[i] = _box_distance(points, i, boxes, 0) <= reach[i]
+        for column in range(points.shape[1]):
+            value, low, high = points[i, column], box[0, column], box[1, column]
+            box[0, column] = value if value < low else low
+            box[1, column] = value if value > high else high
 
 
-@kernel
+@kernel(_nrt=False)
+def _to_box(points: Floats, boxes: Floats, squared: Floats) -> None:
+    for i in range(len(points)):
+        squared[i] = _box_distance(points, i, boxes, 0)
+
+
+@kernel(_nrt=False)
 def _split(points: Floats, order: Ints, spans: Ints, boxes: Floats, keys: Floats) -> None:
     """Bound each node, and halve it across its widest column."""
     for node in range(1, len(spans)):
@@ -89,7 +165,7 @@ def _split(points: Floats, order: Ints, spans: Ints, boxes: Floats, keys: Floats
         spans[2 * node + 1, 0], spans[2 * node + 1, 1] = middle, stop
 
 
-@kernel
+@kernel(_nrt=False)
 def _select(keys: Floats, order: Ints, left: int, right: int, middle: int) -> None:
     """Hoare's selection: move smaller keys before ``middle`` and larger ones after it."""
     state = middle
@@ -114,7 +190,7 @@ def _select(keys: Floats, order: Ints, left: int, right: int, middle: int) -> No
             right = j
 
 
-@kernel
+@kernel(_nrt=False)
 def _box_distance(queries: Floats, i: int, boxes: Floats, node: int) -> float:
     """Rounding is monotone, so this never exceeds ``squared_distance`` to a point in the box."""
     total = 0.0
@@ -126,7 +202,7 @@ def _box_distance(queries: Floats, i: int, boxes: Floats, node: int) -> float:
     return total
 
 
-@kernel
+@kernel(_nrt=False)
 def _descend(
     queries: Floats,
     query_groups: Ints,

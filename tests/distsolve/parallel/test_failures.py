@@ -18,7 +18,7 @@ import storage.machine.tasks
 from distsolve import InputError, NetworkLasso, knn_graph, solve
 from distsolve._parallel.cluster import Cluster
 from distsolve._parallel.rank import Rank
-from graphs.neighbors.blocked import routes
+from graphs.neighbors import team
 from storage.machine import workers
 
 pytestmark = pytest.mark.filterwarnings("ignore:lost .*worker")
@@ -142,7 +142,7 @@ def test_a_worker_that_stays_paused_is_left_out(start_cluster, small, monkeypatc
 def test_a_frozen_worker_is_left_out(client, small, monkeypatch, verify):
     monkeypatch.setattr(workers, "STRAGGLER_SECONDS", 0)
     monkeypatch.setattr(workers, "CENSUS_SECONDS", 0.2)
-    monkeypatch.setattr(routes, "CLUSTER_FROM", 0)
+    monkeypatch.setattr(team, "CLUSTER_FROM", 0)
     address, pid = max(client.run(os.getpid).items())
 
     def freeze():
@@ -170,7 +170,7 @@ def test_the_graph_search_goes_round_a_worker_that_stalls(start_cluster, small, 
         return submit(client, name, *args, workers=workers, **options)
 
     monkeypatch.setattr(workers, "PAUSED_SECONDS", 0.1)
-    monkeypatch.setattr(routes, "CLUSTER_FROM", 0)
+    monkeypatch.setattr(team, "CLUSTER_FROM", 0)
     monkeypatch.setattr(storage.machine.tasks, "submit", stuck)
     np.testing.assert_array_equal(knn_graph(small[0], client=client).edges, small[1].edges)
 

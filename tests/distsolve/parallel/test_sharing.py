@@ -14,7 +14,7 @@ from distributed import Client, Future, get_client, get_task_stream
 from distsolve import knn_graph, solve, solve_path
 from distsolve._runtime.layout import hosts
 from graphs.datasets import shells
-from graphs.neighbors.blocked import pipeline, routes
+from graphs.neighbors import pipeline, team
 from storage.machine import headroom
 from storage.tables.points import open_points
 
@@ -42,7 +42,7 @@ def test_other_protocols(protocol, start_cluster, small, verify):
 
 
 def test_tasks_have_readable_names(start_cluster, small, monkeypatch):
-    monkeypatch.setattr(routes, "CLUSTER_FROM", 0)
+    monkeypatch.setattr(team, "CLUSTER_FROM", 0)
     with get_task_stream(client := start_cluster()) as stream:
         solve(small[0], knn_graph(small[0], client=client), 1, client=client)
     names = {key_split(task["key"]) for task in stream.data}
@@ -60,7 +60,7 @@ def test_workers_are_held_while_the_driver_works(start_cluster, small, monkeypat
 
         return look
 
-    monkeypatch.setattr(routes, "CLUSTER_FROM", 0)
+    monkeypatch.setattr(team, "CLUSTER_FROM", 0)
     monkeypatch.setattr(pipeline, "key_ranges", looking("search", pipeline.key_ranges))
     monkeypatch.setattr(hosts, "measure_workers", looking("loading", hosts.measure_workers))
     graph = knn_graph(small[0], client=client)
@@ -187,12 +187,20 @@ def test_the_smaller_limit_decides_whether_to_page(
 
 
 def test_the_graph_search_makes_smaller_blocks_under_dask_s_limit(start_cluster, monkeypatch):
-    client, needs = start_cluster(), routes.Needs(open_points(shells(10_000)[0]), 10, False)
-    free = routes.on_workers(needs, None, None, client).plan
-    assert routes.workers_hold_all(needs, client)
+    client, needs = start_cluster(), team.Needs(open_points(shells(10_000)[0]), 10, 3)
+
+    def teams():
+        sharing = team.on_workers(needs, None, None, client)
+        with monkeypatch.context() as patch:
+            patch.setattr(team, "shared_scratch", lambda *_: None)
+            return sharing, team.on_workers(needs, None, None, client)
+
+    free, each_with_all_points = teams()
+    assert each_with_all_points is not None
     monkeypatch.setattr(headroom, "dask_limit", lambda worker: 100 * MB)
-    assert routes.on_workers(needs, None, None, client).plan.rows == needs.least_rows < free.rows
-    assert not routes.workers_hold_all(needs, client)
+    confined, each_with_all_points = teams()
+    assert confined.plan.rows == needs.least_rows < free.plan.rows
+    assert each_with_all_points is None
 
 
 def test_paged_blocks_on_several_ranks_touch_only_what_is_mapped(start_cluster, all_paged, verify):

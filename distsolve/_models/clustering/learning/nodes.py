@@ -8,18 +8,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distsolve._estimators.nearby import nearest_rows
 from distsolve._runtime.editing import rows_at
 from distsolve._runtime.options import Options
 from graphs.graph import Graph
 from graphs.neighbors.knn import knn_graph
-from graphs.neighbors.repeats import distinct_points
+from graphs.neighbors.queries import nearest_others, nearest_rows
+from graphs.neighbors.repeats import Distinct, distinct_points
 from graphs.neighbors.search.distances import Floats, Ints, offer, squared_lengths
-from graphs.neighbors.search.exact import exact_neighbors
 from graphs.neighbors.weights import SHARPNESS
 from graphs.partition.components import component_labels
 from storage.machine.budget import refusal
-from storage.machine.cores import allowed_cores
 from storage.machine.jit import kernel
 from storage.tables.points import Points, open_points
 
@@ -85,24 +83,26 @@ def neighbor_nodes(
 ) -> Nodes:
     """From the points' own neighbour graph. The nodes are sorted, whatever the rows' order."""
     n, k = points.shape[0], graph.parameters["n_neighbors"]
+    approximate = None if graph.parameters["search"] == "approximate" else False
     share = available_bytes(n, options) / _bytes(points, graph)
     rows = np.arange(n) if masses is None else np.flatnonzero(masses)
     if share < 1:
         size = min(max(int(share * n), 2 * count), len(rows))
         rows = np.sort(rng.choice(rows, size, replace=False))
     if some := share < 1 or len(rows) < n:
-        values = distinct_points(np.asarray(rows_at(points, rows, options))).points
-        nearest = nearest_rows(points, open_points(values), 1)
+        values = distinct_points(np.asarray(rows_at(points, rows, options)))
+        nearest = nearest_rows(
+            points, open_points(values), 1, approximate=approximate, **options.resources
+        )
         of_rows = np.concatenate([found[:, 0] for _, found, _ in nearest])
     else:
-        distinct, of_rows = distinct_points(points.read_all()), np.empty(n, np.int64)
-        values, copies = distinct.points, np.diff(distinct.starts)
-        of_rows[distinct.rows] = np.repeat(np.arange(len(values)), copies)
+        distinct = Distinct.of(values := points.read_all())
+        values, of_rows = values.take(distinct.first_rows, axis=0), distinct.labels
     # Copies have used up each other's neighbours, unless the graph was built on distinct points.
     spared = graph.parameters.get("ties", 0) if graph.parameters["phi"] is None else 0
     # With their holes filled, points also have better neighbours.
     if some or len(values) < n - spared or "missing" in graph.parameters:
-        edges = knn_graph(values, n_neighbors=k).edges
+        edges = knn_graph(values, n_neighbors=k, approximate=approximate).edges
     else:
         edges = _simple(of_rows[np.asarray(graph.edges)], len(values))
 
@@ -110,7 +110,8 @@ def neighbor_nodes(
     if (clumps := _near_copies(values, edges, k, count)) is None:
         return nodes
     values = values[np.unique(clumps, return_index=True)[1]]
-    return _weighted(values, clumps[of_rows], knn_graph(values, n_neighbors=k).edges, k)
+    edges = knn_graph(values, n_neighbors=k, approximate=approximate).edges
+    return _weighted(values, clumps[of_rows], edges, k)
 
 
 def _bytes(points: Points, graph: Graph) -> int:
@@ -172,7 +173,7 @@ def _near_copies(values: Floats, edges: Ints, k: int, count: int) -> Ints | None
 
     centres, radii = values[firsts], np.zeros(len(sizes))
     np.maximum.at(radii, clumps, squared_lengths(values, np.c_[np.arange(n), firsts[clumps]]))
-    rest = exact_neighbors(centres, REST, allowed_cores(), None)[:, -1]
+    rest = nearest_others(centres, REST)[:, -1]
     tight = NEAR**2 * radii < squared_lengths(centres, np.c_[np.arange(len(sizes)), rest])
     if (sizes[tight] - 1).sum() < LEAST_MERGED * n or (sizes[tight] > 1).sum() < least:
         return None

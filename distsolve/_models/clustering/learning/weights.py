@@ -25,10 +25,9 @@ from distsolve._models.clustering.joining import Components
 from distsolve._runtime.editing import EdgeRun, assemble, own_runs
 from distsolve._runtime.options import Options
 from graphs.graph import Graph
+from graphs.neighbors.queries import nearest_others
 from graphs.neighbors.search.distances import Floats, Ints, squared_lengths
-from graphs.neighbors.search.exact import exact_neighbors
 from storage.arrays.runs import point_runs
-from storage.machine.cores import allowed_cores
 from storage.tables.points import Points
 
 # As a share of the least weight, what a row of weight zero counts for.
@@ -97,5 +96,5 @@ def _least_distance(means: Floats) -> float:
     """Groups with the very same mean can be parted only by their different pulls, so need some."""
     if len(means := np.unique(means, axis=0)) == 1:
         return np.inf
-    pairs = np.c_[np.arange(len(means)), exact_neighbors(means, 1, allowed_cores(), None)]
+    pairs = np.c_[np.arange(len(means)), nearest_others(means, 1)]
     return float(np.sqrt(squared_lengths(means, pairs).min()))

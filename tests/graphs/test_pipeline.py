@@ -15,12 +15,16 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
+from scipy import sparse
+from scipy.spatial.distance import cdist
 
 from distsolve._cli.workers import local_client
 from graphs.neighbors import knn as neighbors
-from graphs.neighbors.blocked import pipeline, plan, routes, tasks
+from graphs.neighbors import metrics, pipeline, plan, team
 from graphs.neighbors.knn import knn_graph
+from graphs.neighbors.slabs import later_copies
 from storage.errors import InputError
+from storage.machine import runners
 from storage.tables.points import write_points
 
 AMPLE = "1TB"
@@ -53,9 +57,9 @@ POINT_SETS = {
 def force_blocks(patch, rows):
     patch.setattr(plan, "MOST_ROWS", rows)
     patch.setattr(plan, "LEAST_MARKS", 4)
-    patch.setattr(plan.Needs, "in_memory", lambda *_: np.inf)
-    patch.setattr(routes, "CLUSTER_FROM", 2)
-    patch.setattr(routes, "WIDE_CLUSTER_FROM", 2)
+    patch.setattr(plan.Needs, "held", lambda *_: 10**13)
+    patch.setattr(team, "CLUSTER_FROM", 2)
+    patch.setattr(team, "WIDE_CLUSTER_FROM", 2)
 
 
 @pytest.fixture
@@ -111,6 +115,69 @@ def test_blocks_on_workers_give_the_same_graph(client, tiny_blocks, tmp_path, na
     options = {"client": client, "scratch": scratch, "memory_limit": AMPLE if stored else None}
     np.testing.assert_equal(outcome(source, connect=True, **options), outcome(points, connect=True))
     assert not list(scratch.iterdir())
+
+
+def holed(points):
+    points = np.where(np.random.default_rng(1).random(points.shape) < 0.2, np.nan, points)
+    points[[3, 250]] = np.nan
+    return points
+
+
+OTHER_MEASURES = {
+    "sparse": (sparse.csr_array(np.maximum(lattice(300, 30, 3), 0)), {"connect": True}),
+    "sparse cosine": (sparse.csr_array(abs(normal(300, 30))), {"metric": "cosine"}),
+    "masked": (holed(normal(300, 4)), {"missing": "mask", "connect": True}),
+    "SciPy's": (lattice(300, 5, 3), {"metric": "manhattan", "n_neighbors": 2, "connect": True}),
+    "a function": (normal(120, 2), {"metric": lambda a, b: abs(a - b).max()}),
+    "given": (cdist(*[lattice(300, 3, 5)] * 2), {"metric": "precomputed"}),
+    "given sparse": (sparse.random(300, 300, 0.03, random_state=0), {"metric": "precomputed"}),
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*no value at all")
+@pytest.mark.parametrize("name", OTHER_MEASURES)
+@pytest.mark.parametrize("on_workers", [False, True])
+def test_other_measures_give_the_same_graph_by_blocks(client, monkeypatch, name, on_workers):
+    monkeypatch.setattr(metrics, "DENSE_BYTES", 0)
+    monkeypatch.setattr(metrics, "DENSE_FACTOR", 0)
+    points, options = OTHER_MEASURES[name]
+    expected = outcome(points, **options)
+    force_blocks(monkeypatch, 100)
+    where = {"client": client} if on_workers else {"memory_limit": AMPLE}
+    np.testing.assert_equal(outcome(points, **options, **where), expected)
+
+
+def test_scipy_s_metrics_run_on_the_workers_unless_those_cannot_call_them(client, tiny_blocks):
+    points, driver, lock = normal(30, 2), os.getpid(), threading.Lock()
+
+    def only_on_workers(a, b):
+        assert os.getpid() != driver
+        return abs(a - b).sum()
+
+    def unsendable(a, b):
+        with lock:
+            return abs(a - b).sum()
+
+    expected = knn_graph(points, metric="manhattan").edges
+    for metric in only_on_workers, unsendable:
+        assert np.array_equal(knn_graph(points, metric=metric, client=client).edges, expected)
+
+
+def test_the_first_bad_row_is_named_whichever_task_ends_first(tiny_blocks):
+    points = normal(2000, 2)
+    points[40::50, 1] = np.nan
+    with pytest.raises(InputError, match="NaN at row 40,"):
+        knn_graph(points)
+
+
+def test_copies_are_found_by_blocks(client, tiny_blocks, tmp_path):
+    points = POINT_SETS["one heavy point"].round(1)
+    _, firsts, labels = np.unique(points + 0.0, axis=0, return_index=True, return_inverse=True)
+    expected = [[first, row] for row, first in enumerate(firsts[labels]) if first != row]
+    write_points(tmp_path / "points.zarr", points)
+    for where in {}, {"memory_limit": 10**12}, {"client": client}:
+        found = later_copies(neighbors.open_points(tmp_path / "points.zarr"), **where)
+        assert sorted(found.tolist()) == sorted(expected)
 
 
 def test_underflow_is_counted_over_all_blocks(tiny_blocks):
@@ -204,12 +271,6 @@ def test_workers_refuse_a_limit_too_small(client, tiny_blocks):
         knn_graph(POINT_SETS["random"], client=client, memory_limit="50MB")
 
 
-def test_the_approximate_search_refuses_a_limit_too_small(monkeypatch):
-    monkeypatch.setattr(neighbors, "load_descent", lambda: None)
-    with pytest.raises(InputError, match=r"approximate search.* needs \d+ MB"):
-        knn_graph(POINT_SETS["random"], approximate=True, memory_limit="300MB")
-
-
 def test_a_worker_that_cannot_see_the_points_is_named(client, tiny_blocks, tmp_path):
     write_points(path := tmp_path / "points.zarr", POINT_SETS["random"])
     points = neighbors.open_points(path)
@@ -220,7 +281,7 @@ def test_a_worker_that_cannot_see_the_points_is_named(client, tiny_blocks, tmp_p
 
 @pytest.mark.parametrize("limit", [None, AMPLE])
 def test_workers_that_share_no_folder(client, tiny_blocks, monkeypatch, limit):
-    monkeypatch.setattr(routes, "shared_scratch", lambda *_: None)
+    monkeypatch.setattr(team, "shared_scratch", lambda *_: None)
     points = POINT_SETS["grid"]
     np.testing.assert_equal(outcome(points, client=client, memory_limit=limit), outcome(points))
 
@@ -262,10 +323,10 @@ def test_a_failed_task_ends_the_others_in_its_stage():
     def lasting():
         started.set()
         for _ in range(3000):
-            tasks.stop_if_abandoned()
+            runners.stop_if_abandoned()
             time.sleep(0.01)
         ended.append("by itself")
 
     with pytest.raises(InputError, match="failed"):
-        tasks.Threads(2).run([failing, lasting])
+        runners.Threads(2).run([failing, lasting])
     assert not ended
