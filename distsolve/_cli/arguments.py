@@ -27,6 +27,7 @@ def build_parser() -> ArgumentParser:
         ("regress", "fit a linear model at each node, shared among neighbours", _regress),
         ("info", "describe points, a result store or a path store", _info),
         ("plot", "draw a result store or a path store", _plot),
+        ("compile", "fill the cache of compiled kernels, so that no job waits for them", _compile),
     ):
         # An abbreviation that works today would break when a flag is added.
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
@@ -140,6 +141,15 @@ def _plot(parser: ArgumentParser) -> None:
     add("--points", metavar="INPUT", help="the points to draw (default: recovered from the store)")
     _columns(parser)
     add("--overwrite", action="store_true", help="replace an earlier picture")
+
+
+def _compile(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--columns",
+        type=lambda text: list(map(_whole(1), text.split(","))),
+        metavar="A,B",
+        help="the numbers of columns that the points will have (default: any)",
+    )
 
 
 def _problem(parser: ArgumentParser, methods: bool = True) -> None:

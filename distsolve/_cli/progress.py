@@ -1,11 +1,14 @@
 """Progress and warnings on standard error: a live line on a terminal, log lines elsewhere."""
 
+import logging
 import sys
 import time
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any
+
+from storage.machine.notices import LOGGER
 
 if TYPE_CHECKING:
     from distsolve._results.result import Iteration
@@ -24,6 +27,10 @@ class Progress:
 
     def stage(self, text: str) -> None:
         """Announce the work that starts now."""
+
+    def note(self, text: str) -> None:
+        """Say something about the work that is going on."""
+        self.stage(text)
 
     def iteration(self, line: "Iteration") -> None:
         """Show how far the solver is."""
@@ -71,8 +78,20 @@ class LiveProgress(Progress):
     def stage(self, text: str) -> None:
         self.display.update(self._task, description=text, refresh=True)
 
+    def note(self, text: str) -> None:
+        print(text, file=sys.stderr, flush=True)
+
     def iteration(self, line: "Iteration") -> None:
         self.display.update(self._task, description=_describe(line, self.convex))
+
+
+class _Notes(logging.Handler):
+    def __init__(self, progress: Progress) -> None:
+        super().__init__()
+        self._progress = progress
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._progress.note(record.getMessage())
 
 
 @contextmanager
@@ -81,6 +100,8 @@ def show_progress(quiet: bool) -> Iterator[Progress]:
     with ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings())
         warnings.showwarning = progress.warn
+        LOGGER.addHandler(handler := _Notes(progress))
+        stack.callback(LOGGER.removeHandler, handler)
         if isinstance(progress, LiveProgress):
             stack.enter_context(progress.display)
         yield progress

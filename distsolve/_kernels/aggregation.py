@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from distsolve._kernels.vectors import Singles, Width, inline, loop, packed, vector
+from distsolve._kernels.vectors import Singles, Width, called, inline, packed, vector
 from graphs.partition.subgraph import NOWHERE, Labels, Nodes
 from storage.machine.jit import kernel
 
@@ -58,7 +58,7 @@ def _stiffness(row: Singles, matrices: Singles, index: int) -> tuple[Any, Any]:
     return mean - np.sqrt(np.float32((d - 1) / d) * squares), mean
 
 
-@loop
+@called
 def edge_strengths(
     width: Width,
     tails: Nodes,
@@ -86,7 +86,7 @@ def edge_strengths(
             nodes[end, 1] += mean
 
 
-@loop
+@called
 def aggregate(
     starts: Nodes,
     heads: Nodes,

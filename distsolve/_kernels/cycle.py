@@ -8,7 +8,6 @@ Whoever builds the records must keep the arrays alive.
 from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
-import numba
 import numpy as np
 from numba import types
 from numba.core import cgutils
@@ -18,7 +17,7 @@ from numpy.typing import DTypeLike, NDArray
 from distsolve._kernels import cg, matrices, rows
 from distsolve._kernels.barrier import Barrier, arrive
 from distsolve._kernels.cg import RHS, SOLUTION, WORK, X
-from distsolve._kernels.vectors import Doubles, Singles, Width, by_type, loop
+from distsolve._kernels.vectors import Doubles, Singles, Width, by_type, called, inline, loop
 from graphs.partition.subgraph import Labels, Nodes
 
 Record = NDArray[np.int64]
@@ -38,6 +37,9 @@ EXCESS_ROWS, FIELDS = 25, 26
 # followed by their like for the second sweep, or for the second conjugate gradient step.
 BARRIER, PRESMOOTH, RESTRICT, PROLONG, POSTSMOOTH, PUSH, PULL, FINISH, UNPACK = range(9)
 MULTIPLY, UPDATE, KINDS = 10, 12, 16
+
+# No address. A plain 0 would have Numba compile its callee again.
+NOTHING: Any = np.int64(0)
 
 
 class Hierarchy(NamedTuple):
@@ -142,7 +144,7 @@ def _excess(form: Doubles, width: Width, record: Record, x: Singles, out: Single
 _add_excess = by_type(lambda form, *args: _excess if form.ndim == 3 else _no_excess)
 
 
-@loop
+@called
 def _copy(source: int, target: int, count: int) -> None:
     """`count` numbers between two addresses. With no source, zeros."""
     values, out = _view(source, count, np.float32), _view(target, count, np.float32)
@@ -154,8 +156,8 @@ def _copy(source: int, target: int, count: int) -> None:
             out[i] = 0
 
 
-@loop
-def _unpack(records: Record, places: Record, record: Record, which: int, x: Singles) -> None:
+@called
+def _unpack(records: Record, places: Record, record: Record, which: int, x: int) -> None:
     """Fill the ghosts of x whose owners are on this rank. Messages have brought the rest."""
     count, d = record[N_PEERS], record[COLUMNS]
     peers = _view(record[PEERS], count, np.int32)
@@ -165,60 +167,54 @@ def _unpack(records: Record, places: Record, record: Record, which: int, x: Sing
             peer, back = records[places[peers[k]]], 0
             while _view(peer[PEERS], peer[N_PEERS], np.int32)[back] != record[NUMBER]:
                 back += 1
-            packets = _view(peer[PACKETS], (2, peer[N_SENDS], d), np.float32)
-            sent = packets[which, _view(peer[SEND_STARTS], back + 1, np.int32)[back] :]
-            _copy(sent.ctypes.data, x[ghosts[k] :].ctypes.data, (ghosts[k + 1] - ghosts[k]) * d)
+            first = which * peer[N_SENDS] + _view(peer[SEND_STARTS], back + 1, np.int32)[back]
+            size = (ghosts[k + 1] - ghosts[k]) * d
+            _copy(peer[PACKETS] + 4 * d * first, x + 4 * d * ghosts[k], size)
 
 
-@loop
-def _gather(width: Width, values: Singles, address: int, out: Singles) -> None:
-    """out[i] = values[slots[i]], for the slots at that address."""
-    _copy(0, out.ctypes.data, out.size)
-    rows.gather_add(width, values, _view(address, len(out), np.int32), out)
+@inline
+def _vector(record: Record, which: int) -> int:
+    """The address of one of a level's six vectors."""
+    return record[VECTORS] + 4 * which * (record[N_ROWS] + 1) * record[COLUMNS]
 
 
-# Compiled as part of `run` alone, since it would take as long again by itself.
-@numba.njit(inline="always")
-def _apply(width: Width, hierarchy: Hierarchy, kind: int, level: int, record: Record) -> None:
-    records, _, places, counts, sums, form = hierarchy
-    n, m, d = record[N_NODES], record[N_EDGES], record[COLUMNS]
-    vectors = _view(record[VECTORS], (6, record[N_ROWS] + 1, d), np.float32)
-    rhs, x, work = vectors[RHS], vectors[X], vectors[WORK]
-    flat = _view(record[VECTORS], (6, x.size), np.float32)
-    tails, heads = _view(record[TAILS], m, np.uint32), _view(record[HEADS], m, np.uint32)
-    shapes = _shapes(form, n, m, d, record[EXCESS_ROWS])
-    coefficients = _view(record[COEFFICIENTS], shapes[0], np.float32)
-    masses, weights = coefficients[:n], coefficients[n:]
-    inverses = _view(record[INVERSES], shapes[1], form.dtype)
+@called
+def _prepare(
+    records: Record,
+    places: Record,
+    counts: Record,
+    sums: Doubles,
+    kind: int,
+    level: int,
+    record: Record,
+) -> tuple[int, ...]:
+    """What an operation does first, whatever the width, and the rows that it then moves.
 
+    Those are the address and the number of the rows that have slots, the address of the slots, and
+    the address and the number of the rows that those name. A slot of −1 is the last, a spare one.
+    """
+    n, d, size = record[N_NODES], record[COLUMNS], (record[N_ROWS] + 1) * record[COLUMNS]
+    rhs, x, work = _vector(record, RHS), _vector(record, X), _vector(record, WORK)
     if kind in (PRESMOOTH, POSTSMOOTH):
-        _copy(rhs.ctypes.data if kind == POSTSMOOTH else 0, work.ctypes.data, work.size)
-    if kind in (RESTRICT, POSTSMOOTH):
-        matrices.add_cut_terms(width, record[N_INTERIOR], tails, heads, weights, x, work)
-
-    if kind in (PRESMOOTH, POSTSMOOTH):
-        backward, starts = kind == PRESMOOTH, _view(record[STARTS], n + 1, np.uint32)
-        source = rhs if backward else work
-        matrices.sweep(width, starts, heads, weights, inverses, backward, source, x, work)
+        _copy(rhs * (kind == POSTSMOOTH), work, size)
         # Each sweep has its own packet, so that a slow peer can still read the other.
-        packets = _view(record[PACKETS], (2, record[N_SENDS], d), np.float32)
-        _gather(width, x, record[SENDS], packets[0 if backward else 1])
-    elif kind in (RESTRICT, PROLONG):
+        packet = record[PACKETS] + 4 * (kind == POSTSMOOTH) * record[N_SENDS] * d
+        _copy(NOTHING, packet, record[N_SENDS] * d)
+        return packet, record[N_SENDS], record[SENDS], x, record[N_ROWS] + 1
+    if kind in (RESTRICT, PROLONG):
         below = records[places[level + 1, record[NUMBER]]]
-        coarse = _view(below[VECTORS], (6, below[N_ROWS] + 1, d), np.float32)
-        labels = _view(record[LABELS], record[N_ROWS], np.int32)
-        if kind == RESTRICT:
-            _copy(0, coarse[RHS].ctypes.data, coarse[RHS].size)
-            rows.scatter_add(width, work[:n], labels, coarse[RHS])
-        else:
-            rows.gather_add(width, coarse[X], labels, x)
-    elif kind == PUSH and record[MERGED_ROWS]:
-        _copy(rhs.ctypes.data, record[MERGED_RHS], n * d)
-    elif kind == PULL and record[MERGED_ROWS]:
-        # Only the merged rows' width matters here.
-        _gather(width, _view(record[MERGED_X], x.shape, np.float32), record[MERGED_ROWS], x[:-1])
+        if kind == PROLONG:
+            return x, record[N_ROWS], record[LABELS], _vector(below, X), below[N_ROWS] + 1
+        _copy(NOTHING, _vector(below, RHS), (below[N_ROWS] + 1) * d)
+        return work, n, record[LABELS], _vector(below, RHS), below[N_ROWS] + 1
+    if kind == PULL and record[MERGED_ROWS]:
+        _copy(NOTHING, x, size - d)
+        # No slot is −1 here, so the number of merged rows does not matter.
+        return x, record[N_ROWS], record[MERGED_ROWS], record[MERGED_X], record[N_ROWS]
+    if kind == PUSH and record[MERGED_ROWS]:
+        _copy(rhs, record[MERGED_RHS], n * d)
     elif kind == FINISH:
-        _copy(vectors[SOLUTION].ctypes.data, x.ctypes.data, x.size)
+        _copy(_vector(record, SOLUTION), x, size)
     elif kind >= UPDATE:
         beta, alpha, pAp = 0.0, 0.0, np.inf
         for step in range(kind - UPDATE + 1):
@@ -228,14 +224,45 @@ def _apply(width: Width, hierarchy: Hierarchy, kind: int, level: int, record: Re
                 zAp += sums[level, step, k, 1]
                 rz += sums[level, step, k, 2]
             beta, alpha, pAp = cg.step_lengths(zAz, zAp, rz, pAp)
-        cg.update(flat, n * d, kind == UPDATE, beta, alpha)
-    elif kind >= MULTIPLY:
-        matrices.product(width, tails, heads, masses, weights, x, work)
-        _add_excess(form, width, record, x, work)
-        own = sums[level, kind - MULTIPLY, record[PLACE]]
-        own[0], own[1], own[2] = cg.inner_products(flat, n * d)
-    elif kind >= UNPACK:
+        cg.update(_view(record[VECTORS], (6, size), np.float32), n * d, kind == UPDATE, beta, alpha)
+    elif UNPACK <= kind < MULTIPLY:
         _unpack(records, places[level], record, kind - UNPACK, x)
+    return x, NOTHING, x, x, NOTHING
+
+
+@called
+def _take_sums(sums: Doubles, kind: int, level: int, record: Record) -> None:
+    d, own = record[COLUMNS], sums[level, kind - MULTIPLY, record[PLACE]]
+    flat = _view(record[VECTORS], (6, (record[N_ROWS] + 1) * d), np.float32)
+    own[0], own[1], own[2] = cg.inner_products(flat, record[N_NODES] * d)
+
+
+@inline
+def _matrix(form: Doubles, record: Record) -> tuple[NDArray, ...]:
+    """A level's starts, tails, heads, masses, weights and inverses, then its rhs, x and work."""
+    n, m, d = record[N_NODES], record[N_EDGES], record[COLUMNS]
+    shapes, shape = _shapes(form, n, m, d, record[EXCESS_ROWS]), (record[N_ROWS] + 1, d)
+    coefficients = _view(record[COEFFICIENTS], shapes[0], np.float32)
+    return (
+        _view(record[STARTS], n + 1, np.uint32),
+        _view(record[TAILS], m, np.uint32),
+        _view(record[HEADS], m, np.uint32),
+        coefficients[:n],
+        coefficients[n:],
+        _view(record[INVERSES], shapes[1], form.dtype),
+        _view(_vector(record, RHS), shape, np.float32),
+        _view(_vector(record, X), shape, np.float32),
+        _view(_vector(record, WORK), shape, np.float32),
+    )
+
+
+@inline
+def _share(starts: Record, places: Record, level: int, threads: int, which: int) -> tuple[int, int]:
+    """The records of a level that are this thread's."""
+    if not threads:
+        return places[level, which], places[level, which] + 1
+    start, count = starts[level], starts[level + 1] - starts[level]
+    return start + count * which // threads, start + count * (which + 1) // threads
 
 
 @loop
@@ -249,20 +276,36 @@ def run(
 ) -> None:
     """Be thread `which` of so many, which share out each level's blocks.
 
-    With 0 threads, work on the block of that number alone.
+    With 0 threads, work on the block of that number alone. This is compiled for each width, so all
+    that does not depend on the width is left to the functions above.
     """
+    records, level_starts, places, counts, sums, form = hierarchy
     for operation in operations:
         level, kind = divmod(operation, KINDS)
         if kind == BARRIER:
             if threads > 1 and not arrive(barrier, threads):
                 return
             continue
-        if threads:
-            start, stop = hierarchy.starts[level], hierarchy.starts[level + 1]
-            first = start + (stop - start) * which // threads
-            last = start + (stop - start) * (which + 1) // threads
-        else:
-            first = hierarchy.places[level, which]
-            last = first + 1
+        first, last = _share(level_starts, places, level, threads, which)
         for place in range(first, last):
-            _apply(width, hierarchy, kind, level, hierarchy.records[place])
+            record = records[place]
+            moved = _prepare(records, places, counts, sums, kind, level, record)
+            own_at, count, slots_at, named_at, named_count = moved
+            starts, tails, heads, masses, weights, inverses, rhs, x, work = _matrix(form, record)
+            if kind in (RESTRICT, POSTSMOOTH):
+                matrices.add_cut_terms(width, record[N_INTERIOR], tails, heads, weights, x, work)
+            if kind in (PRESMOOTH, POSTSMOOTH):
+                back = kind == PRESMOOTH
+                matrices.sweep(
+                    width, starts, heads, weights, inverses, back, rhs if back else work, x, work
+                )
+            elif MULTIPLY <= kind < UPDATE:
+                matrices.product(width, tails, heads, masses, weights, x, work)
+                _add_excess(form, width, record, x, work)
+                _take_sums(sums, kind, level, record)
+            own = _view(own_at, (count, record[COLUMNS]), np.float32)
+            named = _view(named_at, (named_count, record[COLUMNS]), np.float32)
+            if kind == RESTRICT:
+                rows.scatter_add(width, own, _view(slots_at, count, np.int32), named)
+            else:
+                rows.gather_add(width, named, _view(slots_at, count, np.int32), own)

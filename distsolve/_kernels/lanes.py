@@ -39,10 +39,13 @@ from distsolve._kernels.vectors import (
     PaddedVector,
     inline,
 )
+from storage.machine.simd import call, splat
 
 # It takes the precision of whatever is added to it.
 ZERO = np.float32(0)
 CACHE_LINE = 64
+# The processor notices a row of more bytes than these by itself.
+MOST_PREFETCHED = 512
 _INT32 = ir.IntType(32)
 
 
@@ -137,17 +140,11 @@ def _promoted(*kinds: Any) -> _Lanes | None:
     return _Lanes(max(dtypes), *counts)
 
 
-def _splat(builder: Any, value: Any, count: int) -> Any:
-    empty = ir.Constant(ir.VectorType(value.type, count), None)
-    first = builder.insert_element(empty, value, _INT32(0))
-    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT32, count), None))
-
-
 @lower_cast(_Lanes, _Lanes)
 @lower_cast(types.Float, _Lanes)
 def _convert(context: Any, builder: Any, source: Any, target: _Lanes, value: Any) -> Any:
     if not isinstance(source, _Lanes):
-        return _splat(builder, context.cast(builder, value, source, target.dtype), target.count)
+        return splat(builder, context.cast(builder, value, source, target.dtype), target.count)
     if source == target:
         return value
     resize = builder.fpext if target.dtype > source.dtype else builder.fptrunc
@@ -169,11 +166,6 @@ def _define(instruction: str, *operators: Any) -> None:
 _define("fadd", operator.add, operator.iadd)
 _define("fsub", operator.sub, operator.isub)
 _define("fmul", operator.mul, operator.imul)
-
-
-def _call(builder: Any, name: str, returns: Any, *args: Any, **options: Any) -> Any:
-    kind = ir.FunctionType(returns, [arg.type for arg in args])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args, **options)
 
 
 def _chunk_in(array: Any, index: Any) -> _Chunk | None:
@@ -212,7 +204,7 @@ class _Place:
         if lanes.count == CHUNK:
             left = builder.trunc(builder.sub(chunk.length, chunk.start), _INT32)
             numbers = ir.Constant(ir.VectorType(_INT32, CHUNK), list(range(CHUNK)))
-            self._mask = builder.icmp_signed("<", numbers, _splat(builder, left, CHUNK))
+            self._mask = builder.icmp_signed("<", numbers, splat(builder, left, CHUNK))
             # A mask is slow on most processors, so only the last chunk has one.
             end = builder.add(chunk.start, chunk.start.type(CHUNK), flags=["nsw"])
             self._whole = builder.icmp_signed("<=", end, chunk.least)
@@ -232,7 +224,7 @@ class _Place:
                     )
                 else:
                     args = self._pointer, _INT32(align), self._mask, zeros
-                    value = _call(builder, f"llvm.masked.load.{self._suffix}", self._type, *args)
+                    value = call(builder, f"llvm.masked.load.{self._suffix}", self._type, *args)
                 builder.store(value, out)
         return builder.load(out)
 
@@ -246,7 +238,7 @@ class _Place:
                 builder.store(value, self._pointer, align=self._align)
             with part:
                 args = value, self._pointer, _INT32(self._align), self._mask
-                _call(builder, f"llvm.masked.store.{self._suffix}", ir.VoidType(), *args)
+                call(builder, f"llvm.masked.store.{self._suffix}", ir.VoidType(), *args)
 
 
 def _read(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -289,7 +281,7 @@ def _across(typing_context: Any, total: Any) -> Any:
             f"llvm.vector.reduce.fadd.v{total.count}f{total.dtype.bitwidth}",
             args[0].type.element,
         )
-        return _call(builder, name, item, item(0), args[0], fastmath=("reassoc", "nsz"))
+        return call(builder, name, item, item(0), args[0], fastmath=("reassoc", "nsz"))
 
     return total.dtype(total), build
 
@@ -303,24 +295,27 @@ def _prefetch(typing_context: Any, v: Any, array: Any, row: Any) -> Any:
         )
         first = builder.gep(builder.bitcast(rows.data, cgutils.voidptr_t), [offset])
         hints = _INT32(0), _INT32(3), _INT32(1)  # To read, into every level, as data.
-        for byte in range(
-            0, getattr(v, "chunks", 0) * CHUNK * array.dtype.bitwidth // 8, CACHE_LINE
-        ):
-            _call(
-                builder,
-                "llvm.prefetch.p0",
-                ir.VoidType(),
-                builder.gep(first, [offset.type(byte)]),
-                *hints,
-            )
+
+        def fetch(byte: Any) -> None:
+            call(builder, "llvm.prefetch.p0", ir.VoidType(), builder.gep(first, [byte]), *hints)
+
+        size = offset.type
+        if chunks := getattr(v, "chunks", 0):
+            for byte in range(0, chunks * CHUNK * array.dtype.bitwidth // 8, CACHE_LINE):
+                fetch(size(byte))
+        elif isinstance(v, PaddedVector):
+            stride, most = builder.extract_value(rows.strides, 0), size(MOST_PREFETCHED)
+            stop = builder.select(builder.icmp_signed("<", stride, most), stride, most)
+            with cgutils.for_range_slice(builder, size(0), stop, size(CACHE_LINE)) as (byte, _):
+                fetch(byte)
 
     return types.none(v, array, row), build
 
 
 columns = cast(Callable[[NDArray], Iterable[Any]], _columns)
 across = cast(Callable[[Any], Any], _across)
-# ``prefetch(v, array, row)`` starts to load a row into the cache, if v has a medium width. A narrow
-# row is soon loaded anyway, and the processor notices a long one by itself.
+# ``prefetch(v, array, row)`` starts to load a row into the cache, unless v is narrow: such a
+# row is soon loaded anyway.
 prefetch = cast(Callable[[NDArray, NDArray, int], None], _prefetch)
 
 

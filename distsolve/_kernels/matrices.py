@@ -23,6 +23,7 @@ from distsolve._kernels.vectors import (
     Singles,
     Width,
     by_type,
+    called,
     loop,
     packed,
     vector,
@@ -188,7 +189,7 @@ def add_node_products(width: Width, matrices: Singles, x: Singles, out: Singles)
             out[i, k] += image[k]
 
 
-@loop
+@called
 def sweep(
     width: Width,
     starts: Nodes,
@@ -232,7 +233,7 @@ def sweep(
                 carry[j, k] += image[k]
 
 
-@loop
+@called
 def add_cut_terms(
     width: Width, first: int, tails: Nodes, heads: Nodes, weights: Singles, x: Singles, out: Singles
 ) -> None:

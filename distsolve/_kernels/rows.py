@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from distsolve._kernels.lanes import across, columns
-from distsolve._kernels.vectors import Doubles, Singles, Width, loop, vector
+from distsolve._kernels.vectors import Doubles, Singles, Width, called, loop, vector
 from graphs.partition.subgraph import Labels
 
 
@@ -20,7 +20,7 @@ def scatter_add(width: Width, values: NDArray, slots: Labels, out: NDArray) -> N
             out[slot, k] += row[k]
 
 
-@loop
+@called
 def gather_add(width: Width, values: Singles, slots: Labels, out: Singles) -> None:
     """out[i] += values[slots[i]], for each slot."""
     row = vector(width, np.float32)

@@ -42,14 +42,19 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"reassoc", "contract", "nsz"},
     "error_model": "numpy",
     "_nrt": False,
-    "no_cfunc_wrapper": True,
 }
-INLINE_OPTIONS: Any = {**_OPTIONS, "forceinline": True, "no_cpython_wrapper": True}
+_CALLED_OPTIONS: Any = {**_OPTIONS, "no_cfunc_wrapper": True, "no_cpython_wrapper": True}
+INLINE_OPTIONS: Any = {**_CALLED_OPTIONS, "forceinline": True}
 
 
 def loop(function: Function) -> Function:
     """Compile a kernel that Python calls."""
     return kernel(**_OPTIONS)(function)
+
+
+def called(function: Function) -> Function:
+    """Compile a kernel that only other kernels may call, which takes less time."""
+    return numba.njit(**_CALLED_OPTIONS)(function)
 
 
 def inline(function: Function) -> Function:
@@ -72,6 +77,11 @@ def width_of(columns: int) -> Width:
         return (0,) * columns
     chunks = -(-columns // CHUNK)
     return (columns, (0,) * chunks) if chunks <= MOST_UNROLLED_CHUNKS else columns
+
+
+def shared_width(columns: int) -> Width:
+    """For a pass that takes little of a solve's time: all wide rows share one compiled version."""
+    return width_of(columns) if columns <= WIDEST_UNROLLED else columns
 
 
 class FixedVector(types.Array):

@@ -283,7 +283,7 @@ class _System:
         gradient = self.level.rhs if block.z.dtype == np.float32 else block.gradient
         block.loss.gradient(block.x, gradient)
         state = block.x, block.z, self._sigmas, relaxation, self._factors
-        edges.relax_dual(block.edges, *state, gradient)
+        edges.relax_dual(block.unrolled_edges, *state, gradient)
 
     def end_relaxation(self) -> None:
         rows.scale(self._block.width, self._factors, self._block.z)

@@ -1,11 +1,14 @@
 """One block's part of the problem: its subgraph, its loss, and its rows of X and Z."""
 
+from typing import cast
+
 import numpy as np
 from numpy.typing import DTypeLike
 
 from distsolve._kernels import edges, rows
+from distsolve._kernels.edges import Edges
 from distsolve._kernels.penalties import Norm
-from distsolve._kernels.vectors import Doubles, Singles, width_of
+from distsolve._kernels.vectors import Doubles, Singles, shared_width, width_of
 from distsolve._parallel.subdomain import Subdomain
 from distsolve._solvers.losses import Loss, SquaredDistance
 from graphs.partition.subgraph import Subgraph
@@ -39,7 +42,7 @@ class Block:
         self.subdomain, self.graph, self.weights = subdomain, graph, weights
         self.loss, self.norm, self.origin = loss, norm, origin
         self.columns = len(origin)
-        self.width = width_of(self.columns)
+        self.width = shared_width(self.columns)
         self.gamma = 0.0
         self.x = subdomain.zeros((graph.n_rows, self.columns))
         self.gradient = subdomain.zeros((graph.n_rows, self.columns))
@@ -47,10 +50,16 @@ class Block:
         self.fused = subdomain.zeros(graph.n_edges, bool, Heat.READ)
 
     @property
-    def edges(self) -> edges.Edges:
+    def edges(self) -> Edges:
         graph = self.graph
         ends = graph.n_nodes, graph.tails, graph.heads
         return self.norm, self.width, *ends, self.weights, self.gamma
+
+    @property
+    def unrolled_edges(self) -> Edges:
+        """For the passes that take most of the time, which are compiled for this class of width."""
+        norm, _, *rest = self.edges
+        return cast(Edges, (norm, width_of(self.columns), *rest))
 
     def restart(self) -> None:
         """Go to the loss's own starting point, with γ = 0 and no dual."""
@@ -100,7 +109,7 @@ class Block:
         self.loss.gradient(self.x, self.gradient)
         one, each = (0.0, sigma) if isinstance(sigma, np.ndarray) else (sigma, _ONE_FOR_ALL)
         step = self.x, self.z, lead, one, each, relaxation, momentum, fused_within
-        return edges.update_dual(self.edges, *step, self.fused, self.gradient)
+        return edges.update_dual(self.unrolled_edges, *step, self.fused, self.gradient)
 
     def jump_lengths(self, norm: Norm | None = None) -> Doubles:
         """‖x_i − x_j‖ for each edge, in the problem's norm or another."""

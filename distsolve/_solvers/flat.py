@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from distsolve._kernels import rows
-from distsolve._kernels.vectors import Doubles, width_of
+from distsolve._kernels.vectors import Doubles, shared_width
 from distsolve._linalg.level import Level
 from distsolve._parallel.subdomain import Subdomain
 from distsolve._solvers.losses import SquaredDistance
@@ -67,7 +67,7 @@ class FlatDistance(SquaredDistance):
 
     def cluster_means(self, x: Doubles, labels: Labels, room: Doubles) -> tuple[Doubles, Doubles]:
         totals, masses = np.zeros(len(room)), self.weights.max(axis=1, initial=NO_MASS)
-        rows.group_means(width_of(x.shape[1]), x, masses, labels, totals, room)
+        rows.group_means(shared_width(x.shape[1]), x, masses, labels, totals, room)
         return room, totals
 
 

@@ -93,7 +93,7 @@ class _Linearization:
         loss = block.loss.gradient(block.x, block.gradient)
         step = level.x if stepped else level.x[:0]
         state = step, self._estimates, self._jacobians, block.gradient
-        aligned, movement = edges.linearize(block.edges, block.x, block.z, sigma, *state)
+        aligned, movement = edges.linearize(block.unrolled_edges, block.x, block.z, sigma, *state)
         if new_hessian:
             block.loss.hessian(level, block.x)
         value, moved = block.loss.linearize(block.x, sigma, block.gradient, level)

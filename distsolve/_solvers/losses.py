@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy.special import expit
 
 from distsolve._kernels import rows
-from distsolve._kernels.vectors import Doubles, width_of
+from distsolve._kernels.vectors import Doubles, shared_width
 from distsolve._linalg.level import Level
 from graphs.partition.subgraph import Labels
 
@@ -80,7 +80,7 @@ class Loss(ABC):
         `room` has a row of zeros for each, and may become the first.
         """
         totals = np.zeros(len(room))
-        rows.group_means(width_of(x.shape[1]), x, self.masses, labels, totals, room)
+        rows.group_means(shared_width(x.shape[1]), x, self.masses, labels, totals, room)
         return room, totals
 
     def centres(self, means: Doubles) -> Doubles:
@@ -103,10 +103,10 @@ class SquaredDistance(Loss):
         return self.points
 
     def gradient(self, x: Doubles, out: Doubles) -> float:
-        return rows.distance_gradient(width_of(x.shape[1]), self.points, self.masses, x, out)
+        return rows.distance_gradient(shared_width(x.shape[1]), self.points, self.masses, x, out)
 
     def conjugate_gap(self, residual: NDArray) -> float:
-        return 0.5 * rows.scaled_squares(width_of(residual.shape[1]), residual, self.masses)
+        return 0.5 * rows.scaled_squares(shared_width(residual.shape[1]), residual, self.masses)
 
     def hessian(self, level: Level, x: Doubles | None) -> None:
         level.set_masses(self.masses)

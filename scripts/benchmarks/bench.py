@@ -8,28 +8,33 @@ import multiprocessing
 import operator
 import platform
 import re
+import runpy
 import statistics
 import subprocess
 import sys
 import time
 from argparse import ArgumentParser, RawDescriptionHelpFormatter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from importlib.metadata import version
+from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any, TypeVar
 
+import dask
 import numpy as np
 import psutil
 import zarr
+from distributed import Client
 from numpy.typing import NDArray
 from scipy import sparse
 from scipy.spatial import KDTree
 
 import distsolve
 from distsolve import Graph, Result
+from distsolve._cli.workers import LOCAL_SETTINGS, local_client
 from graphs import datasets
 from graphs.graph import open_stored
 from storage.machine.cores import allowed_cores
@@ -90,6 +95,28 @@ def store_problem(folder: Path, points: NDArray, graph: Graph) -> None:
     for name, values in {"edges": graph.edges, "weights": graph.weights}.items():
         array = np.asarray(values)
         group.create_array(name, data=array, chunks=(CHUNK_EDGES, *array.shape[1:]))
+
+
+def grown(workloads: Path | None, like: Path | None, n: int) -> tuple[NDArray, NDArray]:
+    """n wide points and their labels, by `grown` of the Python file `workloads`, from a real set.
+
+    With neither, they are Gaussians that each spread in a few of 50 directions.
+    """
+    if workloads and like:
+        with np.load(like) as arrays:
+            return runpy.run_path(str(workloads))["grown"](arrays["points"], arrays["labels"], n)
+    rng = np.random.default_rng(0)
+    labels, points = rng.integers(10, size=n), np.empty((n, 50), np.float32)
+    for label in range(10):
+        spread = rng.normal(size=((labels == label).sum(), 8)) @ rng.normal(size=(8, 50))
+        points[labels == label] = 3 * rng.normal(size=50) + spread
+    return points, labels
+
+
+def add_grown_flags(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--workloads", type=Path, metavar="FILE", help="a Python file with `grown(X, labels, n)`")
+    add("--like", type=Path, metavar="FILE", help="the .npz file that it grows points from")
 
 
 def stored_problem(folder: Path) -> tuple[Path, Graph]:
@@ -153,6 +180,29 @@ def warm_up(points: NDArray, **options: Any) -> None:
     few = points[:WARM_UP_POINTS]
     options = {"n_blocks": 2, "tol": 1e-4, **options}
     distsolve.solve_path(few, neighbor_graph(few), [0.3, 1, 3], **options)
+
+
+@contextmanager
+def separate_cluster(workers: int) -> Iterator[Client]:
+    """Workers of one thread, whose scheduler and nannies are not in this process."""
+    context = multiprocessing.get_context("spawn")
+    ours, theirs = context.Pipe()
+    process = context.Process(target=_serve, args=(workers, theirs))
+    process.start()
+    theirs.close()
+    try:
+        with dask.config.set(LOCAL_SETTINGS), Client(ours.recv()) as client:
+            yield client
+    finally:
+        ours.close()
+        process.join()
+
+
+def _serve(workers: int, pipe: Connection) -> None:
+    """Keep a cluster until the other end of the pipe closes."""
+    with local_client(workers, threads=1) as client, suppress(EOFError):
+        pipe.send(client.scheduler.address)
+        pipe.recv()
 
 
 def in_fresh_process(function: Callable[..., Value], *args: Any) -> Value:

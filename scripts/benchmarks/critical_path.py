@@ -11,24 +11,17 @@ Times are for solving, after compilation and on a prebuilt graph. The one-thread
 arrays and writes nothing.
 """
 
-import multiprocessing
 import os
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from multiprocessing.connection import Connection
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
 import bench
-import dask
 import numpy as np
-from distributed import Client
 
 import distsolve
 from distsolve import Graph, Result
-from distsolve._cli.workers import LOCAL_SETTINGS, local_client
 from distsolve._parallel import timings
 from storage.tables.points import open_points
 
@@ -54,7 +47,7 @@ def one_thread(folder: Path, gamma: float) -> Row:
 
 def on_workers(folder: Path, gamma: float, workers: int, from_zarr: bool) -> Row:
     points, graph = _arrays(folder)
-    with _cluster(workers) as client, TemporaryDirectory(dir=folder) as own:
+    with bench.separate_cluster(workers) as client, TemporaryDirectory(dir=folder) as own:
 
         def solve(source: Path, name: str) -> Result:
             problem = bench.stored_problem(source) if from_zarr else (points, graph)
@@ -91,28 +84,6 @@ def on_workers(folder: Path, gamma: float, workers: int, from_zarr: bool) -> Row
             "halo MB": spent.halo_bytes / bench.MB,
             **_outcome(points, result),
         }
-
-
-@contextmanager
-def _cluster(workers: int) -> Iterator[Client]:
-    context = multiprocessing.get_context("spawn")
-    ours, theirs = context.Pipe()
-    process = context.Process(target=_serve, args=(workers, theirs))
-    process.start()
-    theirs.close()
-    try:
-        with dask.config.set(LOCAL_SETTINGS), Client(ours.recv()) as client:
-            yield client
-    finally:
-        ours.close()
-        process.join()
-
-
-def _serve(workers: int, pipe: Connection) -> None:
-    """Keep a cluster until the other end of the pipe closes."""
-    with local_client(workers, threads=1) as client, suppress(EOFError):
-        pipe.send(client.scheduler.address)
-        pipe.recv()
 
 
 def _arrays(folder: Path) -> tuple[np.ndarray, Graph]:

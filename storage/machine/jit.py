@@ -22,6 +22,7 @@ import numba
 import numpy as np
 from numba.core.caching import FunctionCache
 
+from storage.machine.compiling import watch
 from storage.machine.kernel_files import KernelFiles
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -46,11 +47,11 @@ def kernel(function: Any = None, /, **options: Any) -> Any:
     Kernels are serial and release the GIL, so callers spread them over their own threads.
     Numba's ``parallel=True`` can abort the process when two threads enter it, as dask's do.
     """
-    settings = {"nogil": True, "error_model": "numpy", **options}
+    settings = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
     cached = settings.pop("cache", True)
 
     def decorate(function: Any) -> Any:
-        compiled = numba.njit(**settings)(function)
+        compiled = watch(numba.njit(**settings)(function))
         if cached:
             # Numba raises if it may write to no folder: a read-only install and a read-only home.
             with suppress(RuntimeError):
@@ -74,6 +75,11 @@ class _StampedCache(FunctionCache):
         if getattr(sys, "frozen", False):
             stamp += repr(self._impl.locator.get_source_stamp())
         self._cache_file: Any = KernelFiles(self.cache_path, self._impl.filename_base, stamp)
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        # Numba first tries the folder with a file of its own, which a spent quota refuses.
+        with suppress(OSError):
+            super().save_overload(sig, data)
 
     def _index_key(self, sig: Any, codegen: Any) -> Any:
         # A kernel may inline the methods of an argument whose module it does not import.

@@ -11,6 +11,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from storage.errors import InputError
+from storage.machine.notices import listen_to
 from storage.machine.workers import (
     POLL_SECONDS,
     Census,
@@ -214,11 +215,14 @@ def _off_thread_pool() -> Iterator[None]:
 
 def _check_installs(client: "Client", workers: Collection[str] | None) -> list[str]:
     # Being local, this is pickled whole, and so runs on a worker that lacks this module.
-    def version(package: str) -> str:
-        return importlib.import_module(package).__version__
+    def version(package: str, wanted: str, dask_worker: Any) -> str:
+        if (found := importlib.import_module(package).__version__) == wanted:
+            importlib.import_module("storage.machine.notices").forward_from(dask_worker)
+        return found
 
-    ours = version(DISTRIBUTION)
-    theirs = run_on_workers(client, version, DISTRIBUTION, workers=workers)
+    ours = importlib.import_module(DISTRIBUTION).__version__
+    listen_to(client)
+    theirs = run_on_workers(client, version, DISTRIBUTION, ours, workers=workers)
     for address, found in theirs.items():
         if found != ours:
             raise InputError(

@@ -1,16 +1,21 @@
+import errno
+import gc
 import json
 import math
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 
+import numba
 import pytest
 from numba.core import caching
 
-from storage.machine import jit
+from storage.machine import jit, notices
 from storage.machine.jit import kernel
 from storage.machine.kernel_files import KernelFiles
+from storage.machine.tasks import holding
 
 
 def divide(a, b):
@@ -166,3 +171,33 @@ def test_saving_removes_only_this_kernel_s_outdated_files(tmp_path):
     (tmp_path / "k-1.py311.nbi").touch()
     KernelFiles(tmp_path, "k-1.py311", "new").save("a", 3)
     assert (old.load("a"), other.load("a"), len(list(tmp_path.iterdir()))) == (None, 2, 2)
+
+
+def test_a_spent_quota_costs_only_the_cache(monkeypatch):
+    def refuse(self):
+        raise OSError(errno.EDQUOT, "Disk quota exceeded")
+
+    compiled = kernel(lambda a: a + 1)
+    monkeypatch.setattr(caching._CacheLocator, "ensure_cache_path", refuse)
+    assert compiled(1) == 2
+
+
+def test_the_user_is_told_once_of_our_kernels_alone(monkeypatch, caplog):
+    monkeypatch.setattr(notices, "_last", -math.inf)
+    thresholds = gc.get_threshold()
+    numba.njit(lambda a: a + 1)(1)
+    assert not caplog.messages
+    for _ in range(2):
+        kernel(cache=False)(lambda a: a + 1)(1)
+    assert caplog.messages == [notices.NOTICE]
+    assert gc.get_threshold() == thresholds
+
+
+def test_the_user_is_told_of_a_worker_s_compiling(client, monkeypatch, caplog):
+    monkeypatch.setattr(notices, "_last", -math.inf)
+    with holding(client):
+        assert client.submit(lambda: kernel(cache=False)(lambda a: a + 1)(1)).result() == 2
+    deadline = time.monotonic() + 30
+    while notices.NOTICE not in caplog.messages and time.monotonic() < deadline:
+        time.sleep(0.01)
+    assert notices.NOTICE in caplog.messages

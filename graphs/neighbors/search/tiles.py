@@ -16,6 +16,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from storage.machine.simd import call, splat
+
 ROWS, LANES = 8, 32
 # A staged row has room for whole steps of this many columns.
 STEP = 8
@@ -43,18 +45,6 @@ class _Matrix:
         if not lanes:
             return pointer
         return builder.bitcast(pointer, ir.VectorType(pointer.type.pointee, lanes).as_pointer())
-
-
-def _call(builder: Any, name: str, returns: Any, *args: Any) -> Any:
-    kind = ir.FunctionType(returns, [arg.type for arg in args])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
-
-
-def splat(builder: Any, value: Any, count: int) -> Any:
-    """A vector that has this value in every lane."""
-    empty = ir.Constant(ir.VectorType(value.type, count), None)
-    first = builder.insert_element(empty, value, _INT32(0))
-    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT32, count), None))
 
 
 @intrinsic
@@ -85,7 +75,7 @@ def _stage(
             numbers = ir.Constant(ir.VectorType(_INT64, STEP), list(range(STEP)))
             mask = builder.icmp_signed("<", numbers, splat(builder, builder.sub(d, whole), STEP))
             name, rest = f"llvm.masked.load.v{STEP}f64.p0", (_INT32(8), mask, doubles(None))
-            step(whole, lambda pointer: _call(builder, name, doubles, pointer, *rest))
+            step(whole, lambda pointer: call(builder, name, doubles, pointer, *rest))
         sums = [builder.extract_element(builder.load(total), _INT32(k)) for k in range(STEP)]
         while len(sums) > 1:
             sums = [builder.fadd(*sums[k :: len(sums) // 2]) for k in range(len(sums) // 2)]
@@ -132,7 +122,7 @@ def _multiply(
                     for j in lanes:
                         total = builder.load(sums[r, j])
                         builder.store(
-                            _call(builder, name, vector, ours, theirs[j], total), sums[r, j]
+                            call(builder, name, vector, ours, theirs[j], total), sums[r, j]
                         )
             lengths = panel_row(d)
             for (r, j), total in sums.items():
@@ -163,7 +153,7 @@ def _prefetch(typing_context: Any, array: Any, row: Any) -> Any:
         step = _INT64(8 * _CACHE_LINE // array.dtype.bitwidth)
         with cgutils.for_range_slice(builder, _INT64(0), rows.shape[1], step) as (column, _):
             line = builder.bitcast(rows.at(args[1], column), cgutils.voidptr_t)
-            _call(builder, "llvm.prefetch.p0", ir.VoidType(), line, *hints)
+            call(builder, "llvm.prefetch.p0", ir.VoidType(), line, *hints)
 
     return types.none(array, types.int64), build
 
