@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from graphs.cuts.adjacency import Adjacency, Floats, contract
+from graphs.partition.components import component_labels
 from graphs.partition.subgraph import Labels
 from storage.machine.jit import kernel
 
@@ -22,6 +23,8 @@ MOST_SWEEPS = 30
 AGGREGATION_SWEEPS, FEW_MOVED = 3, 0.02
 # A batch of merges takes at most this share of those that are left, so the last are one by one.
 BATCH_SHARE = 1 / 8
+# A batch that finds this many times too few separate pairs, as at a hub, merges overlapping ones.
+STALLED = 16
 # A smaller gain is rounding.
 LEAST_GAIN = 1e-14
 
@@ -95,7 +98,12 @@ def merge(graph: Adjacency, count: int, objective: Objective) -> Labels:
     while (surplus := len(graph.sizes) - count) > 0:
         changes, partners = _best_partners(graph, objective)
         batch = max(int(BATCH_SHARE * surplus), 1)
-        pairs, left = _pair(np.argsort(changes, kind="stable")[: 2 * batch], partners, batch)
+        cheapest = np.argsort(changes, kind="stable")[: 2 * batch]
+        pairs, left = _pair(cheapest, partners, batch)
+        if (len(pairs) - left) * STALLED < batch:
+            chosen = cheapest[:batch]
+            pairs = component_labels(np.c_[chosen, partners[chosen]], len(pairs)).astype(np.int32)
+            left = int(pairs.max()) + 1
         labels, graph = pairs[labels], contract(graph, pairs, left)
     return labels
 

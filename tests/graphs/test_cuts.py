@@ -6,6 +6,7 @@ import pytest
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from graphs.cuts import moves
 from graphs.cuts.adjacency import adjacency, contract
 from graphs.cuts.moves import Objective, merge, pieces, refine
 from graphs.cuts.multilevel import costs, partition
@@ -108,3 +109,17 @@ def test_stray_edges_have_the_longest_diffusion_distances(pool):
     squared = diffusion_distances(graph, edges, 20, np.random.default_rng(0), pool)
     stray = groups[edges[:, 0]] != groups[edges[:, 1]]
     assert squared[stray].min() > 10 * squared[~stray].max()
+
+
+def test_a_star_is_merged_in_few_rounds(monkeypatch):
+    n, rounds = 4000, []
+    edges = np.c_[np.zeros(n - 1, int), np.arange(1, n)]
+    star = adjacency(edges, np.random.default_rng(0).uniform(0.5, 1, n - 1), np.ones(n))
+
+    def counted(*arguments, contract=moves.contract):
+        rounds.append(None)
+        return contract(*arguments)
+
+    monkeypatch.setattr(moves, "contract", counted)
+    assert len(set(moves.merge(star, 10, moves.Objective(1.0)))) == 10
+    assert len(rounds) < n / 10

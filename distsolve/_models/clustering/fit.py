@@ -33,22 +33,21 @@ def cluster(
         raise InputError(f"min_cluster_size is {least}, but there are {graph.n_nodes} points")
     if learned := _learns_weights(graph, request, options):
         options.check_size(inputs.shape, len(graph.edges))
-        graph, gamma = learn_weights(inputs, imputed(points, graph), request, options)
+        inputs, gamma = learn_weights(inputs, imputed(points, graph), request, options)
     elif gamma is None:
         copies = Copies.of(points, options)
         # Only in a neighbour graph are copies meant to be together.
         if copies.any and "n_neighbors" in graph.parameters and "ties" not in graph.parameters:
             graph = copies.adjacent_in(graph).tie(graph, options, masses)
         graph, components = _joined(inputs.points, graph, request, options)
+        inputs = replace(inputs, graph=graph)
 
     def find(job: Job) -> Result:
         if gamma is not None:
             return job.solve(gamma)
         return Search(job, options, request, components).run(copies.labels)
 
-    result = run_job(
-        replace(inputs, graph=graph), options, find, least, **request.identity(learned)
-    )
+    result = run_job(inputs, options, find, least, **request.identity(learned))
     if request.n_clusters not in (None, result.n_clusters):
         warnings.warn(
             _missed(request, result, points, learned, options), ClusterCountWarning, stacklevel=3

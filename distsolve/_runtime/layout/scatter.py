@@ -34,6 +34,8 @@ class Delivery:
     owners: list[Piece] = field(default_factory=list)
     centroids: list[Piece] = field(default_factory=list)
     dual: list[Piece] = field(default_factory=list)
+    # The user's edges that the rows of `dual` are for. Any other edge's is zero.
+    carriers: list[Piece] = field(default_factory=list)
 
 
 class Resident:
@@ -64,7 +66,10 @@ class Resident:
         self.edge_numbers = idle(records["number"][reported])
         self.edges = idle(placement.edges[reported])
         self.shares = idle((placement.signs * records["weight"])[reported] / weights[self.edges])
-        del records
+        numbers = np.ascontiguousarray(records["number"][: None if delivery.carriers else 0])
+        places = [numbers.searchsorted(piece[:]) for piece in delivery.carriers]
+        slots = [(placement.edges[own], placement.signs[own]) for own in places]
+        del records, numbers, places
         if not model.reads_weights:
             weights.fill(1.0)
 
@@ -73,22 +78,18 @@ class Resident:
         del data
         self.block = Block(subdomain, graph, keep(weights), loss, norm, units.origin / units.length)
         self.block.numbering = self.rows, self.nodes
-        self._saved = (delivery.centroids, delivery.dual, placement) if delivery.dual else None
+        self._saved = (delivery.centroids, delivery.dual, slots) if delivery.centroids else None
 
     def restore(self, gamma: float) -> None:
         """Take up the delivered iterate."""
         assert self._saved is not None
-        block, (centroids, dual, placement), self._saved = self.block, self._saved, None
+        block, (centroids, dual, slots), self._saved = self.block, self._saved, None
         self._place(centroids, block.x[: block.graph.n_nodes])
         block.subdomain.exchange(block.graph.halo, block.x)
-        block.gamma, start = gamma, 0
-        for piece in dual:
-            run = slice(start, start := start + len(piece))
-            factors, every = (
-                placement.signs[run] / self.units.gamma,
-                np.arange(len(piece), dtype="i4"),
-            )
-            rows.transfer(block.width, piece[:], every, factors, placement.edges[run], block.z)
+        block.gamma = gamma
+        for piece, (edges, signs) in zip(dual, slots, strict=True):
+            every = np.arange(len(piece), dtype="i4")
+            rows.transfer(block.width, piece[:], every, signs / self.units.gamma, edges, block.z)
         block.update_dual(0.0)
         block.loss.reset(block.x, block.gradient)
 
@@ -156,15 +157,18 @@ def _deliveries(
 
     def sort_edges(run: slice) -> Sorted:
         records, bounds = partition.route(arrays["edges"][run], arrays["weights"][run], run.start)
-        sent = {"edges": records}
-        if "dual" in arrays:
-            sent["dual"] = arrays["dual"][run].take(records["number"] - run.start, axis=0)
-        return sent, bounds
+        return {"edges": records}, bounds
 
-    passes = [
-        (sort_points, stripe.runs("points", columns)),
-        (sort_edges, stripe.runs("edges", columns if "dual" in arrays else 1)),
-    ]
+    def sort_duals(run: slice) -> Sorted:
+        dual = arrays["dual"][run]
+        weights = arrays["weights"][run] * dual.any(axis=1)
+        records, bounds = partition.route(arrays["edges"][run], weights, run.start)
+        numbers = records["number"].copy()
+        return {"dual": dual.take(numbers - run.start, axis=0), "carriers": numbers}, bounds
+
+    passes = [(sort_points, stripe.runs("points", columns)), (sort_edges, stripe.runs("edges", 1))]
+    if "dual" in arrays:
+        passes.append((sort_duals, stripe.runs("edges", columns)))
     if "table" in arrays:
         passes.append((sort_samples, stripe.runs("table")))
     arrived: dict[int, Pieces] = {block: {} for block in stripe.blocks}

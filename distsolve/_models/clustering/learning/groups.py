@@ -50,6 +50,8 @@ ESCAPE_STEPS, SMOOTHER_IF_WITHIN = 10, 1.5
 CLEAR_CONTRAST = 5.0
 # The mixture's bytes for each node and group, and the most products that one of its steps may take.
 MIXTURE_BYTES, MOST_MIXTURE_WORK = 40, 2e8
+# With more groups than these it would take most of a fit, since each point meets every group.
+MOST_MIXED_GROUPS = 100
 # With no number given, the most groups that are considered.
 MOST_GROUPS = 200
 
@@ -91,7 +93,7 @@ def find_groups(
         fits = (
             work * MIXTURE_BYTES < spare and work * nodes.points.shape[1] ** 2 < MOST_MIXTURE_WORK
         )
-        if fits and contrast < CLEAR_CONTRAST:
+        if fits and count <= MOST_MIXED_GROUPS and contrast < CLEAR_CONTRAST:
             unweighted = adjacency(edges, np.ones(len(edges)), sizes)
             labels = _smoothed(nodes.points, unweighted, labels, least, pool)
     return labels.astype(np.int64)

@@ -9,6 +9,7 @@ import numpy as np
 
 from distsolve._models.clustering.learning.groups import find_groups
 from distsolve._models.clustering.learning.nodes import available_bytes, given_nodes, neighbor_nodes
+from distsolve._models.clustering.learning.refit import with_answer
 from distsolve._models.clustering.learning.weights import positive, weights_for
 from distsolve._models.clustering.request import Request
 from distsolve._runtime.identity import check_same, identify
@@ -28,8 +29,8 @@ from storage.tables.points import Points
 
 def learn_weights(
     inputs: Inputs, points: Points, request: Request, options: Options
-) -> tuple[Graph, float]:
-    """The graph and the γ whose solution has the groups found as its clusters.
+) -> tuple[Inputs, float]:
+    """The refit's inputs and γ, whose solution has the groups found as its clusters.
 
     The `points` have any holes filled in, and their rows of weight zero where the user put them.
     """
@@ -37,7 +38,8 @@ def learn_weights(
     find = partial(_groups, points, inputs.graph, masses, request, options)
     labels = find() if options.out is None else _saved(find, inputs, request, options)
     facts = {"learned": True, "random_state": request.random_state}
-    return weights_for(points, inputs.graph, labels, facts, options, masses)
+    graph, gamma = weights_for(points, inputs.graph, labels, facts, options, masses)
+    return with_answer(replace(inputs, graph=graph), labels, gamma, options), gamma
 
 
 def _groups(
