@@ -54,7 +54,7 @@ class Iteration:
     ----------
     stage : str
         ``"admm"``, ``"ama"``, ``"ssnal"``, ``"contracted"`` for a solve on merged clusters, or
-        ``"start"`` for an evolving model's first point.
+        ``"start"`` for a refit, or an evolving model's first point.
     gamma : float
         The penalty being solved for.
     seconds : float

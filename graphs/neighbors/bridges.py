@@ -40,7 +40,7 @@ def bridge_rounds(index: Index, components: Ints, team: Team) -> Iterator[tuple[
         grouped = index.grouped([labels.keep(components[b.names[:] % n]) for b in index.blocks])
         largest = int(np.bincount(components).argmax())
         tasks = (partial(find_exits, number, largest) for number in range(len(index.blocks)))
-        found = team.search(tasks, grouped)
+        found = team.searcher.run(tasks, grouped)
         labels.close()
         _, pairs, squared = _shortest(*map(np.concatenate, zip(*found, strict=True)))
         if not len(pairs):

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from graphs.neighbors.regions import Regions, lloyd, region_size
-from graphs.neighbors.search.cells import CellIndex, cell_records, nearest_within
+from graphs.neighbors.search.cells import CHUNK_BYTES, CellIndex, cell_records, nearest_within
 from graphs.neighbors.search.distances import Floats, Ints
 from graphs.neighbors.search.index import Block, Index
 from graphs.neighbors.search.products import Cells
@@ -99,7 +99,8 @@ def fill_block(shares: Sequence[Dealt], cut: tuple[Ints, Ints] | None, scratch: 
     starts = _cut(labels.searchsorted(np.arange(len(centres) + 1)), LARGEST_CELL)
     kept = labels[starts[:-1]]
     records = cell_records(Cells.around(points, starts, centres[kept]), cut[1][parts[kept]])
-    return Block(scratch.keep_compact(points), scratch.keep(names), box, scratch.keep(records))
+    stored = scratch.keep_compact(points, CHUNK_BYTES)
+    return Block(stored, scratch.keep(names), box, scratch.keep(records))
 
 
 def _k_means(points: Floats, starts: Ints) -> tuple[Ints, Floats, Ints]:

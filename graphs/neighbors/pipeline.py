@@ -67,7 +67,7 @@ def divide(points: Points, team: Team) -> Division:
     tasks = (partial(sort_rows, points, run, plan, sorting) for run in plan.runs)
     ordered, surveys = zip(*team.reader(points).run(tasks), strict=True)
     survey = Survey.total(surveys)
-    regions, sample = Regions.of(survey, plan, dealing), survey.split()[0]
+    regions, sample = Regions.of(survey, team, dealing), survey.split[0]
     del surveys, survey
     deal = partial(deal_slab, regions, plan, dealing, team.scratch)
     slabs = team.runner.run(partial(deal, *slab) for slab in slabs_of(ordered, plan))
@@ -132,7 +132,7 @@ def _link(index: Index, k: int, linking: Linking, saved: Saved | None, team: Tea
         partial(link_block, number, k, linking, done, saved.new_file() if saved else None)
         for number in range(len(index.blocks))
     )
-    return [*earlier, *filter(None, team.search(tasks, index))]
+    return [*earlier, *filter(None, team.searcher.run(tasks, index))]
 
 
 def given(distances: Points, team: Team) -> Choices:

@@ -83,7 +83,7 @@ def nearest_rows(
                 index = _approximate(index, sources, count, k, approximate, team)
         pairs = zip(sources, asked, strict=True)
         tasks = (partial(answer, rows, each.run.start, k, team.scratch) for rows, each in pairs)
-        answers = team.search(tasks, index)
+        answers = team.searcher.run(tasks, index)
         del index, sources
     for each, (found, squared) in zip(asked, answers, strict=True):
         yield each.run, found[:], squared[:]
@@ -124,7 +124,7 @@ def point_index(points: Points, team: Team, usable: Mask | None, divided: bool) 
     if not divided:
         kind = TreeIndex if points.shape[1] <= TREE_COLUMNS else RunIndex
         return kind(row_blocks(rows, team, team.scratch, boxes), plan.n)
-    regions = Regions.of(survey, plan, dealing := team.scratch.subfolder())
+    regions = Regions.of(survey, team, dealing := team.scratch.subfolder())
     dealt = reader.run(partial(deal_rows, each, regions, dealing) for each in rows)
     index = gather(dealt, regions, team, team.scratch)
     dealing.close()

@@ -47,7 +47,9 @@ class Truth:
     @classmethod
     def of(cls, points: Floats, members: bool, k: int, index: CellIndex, team: Team) -> "Truth":
         blocks = range(len(index.blocks))
-        found = team.search((partial(search_sample, points, k + members, b) for b in blocks), index)
+        found = team.searcher.run(
+            (partial(search_sample, points, k + members, b) for b in blocks), index
+        )
         names, squared, cells = (np.hstack(arrays) for arrays in zip(*found, strict=True))
         best = np.lexsort((names, squared))[:, : k + members]
         names, cells = (np.take_along_axis(array, best, axis=1) for array in (names, cells))
@@ -68,7 +70,7 @@ def planned(
     truth: Truth, misses: float, approximate: bool | None, index: CellIndex, team: Team
 ) -> Probing | None:
     """The least probing that misses this share of the truth, or None if it gains too little."""
-    [(probing, share)] = team.search([partial(plan_probes, truth, misses)], index)
+    [(probing, share)] = team.searcher.run([partial(plan_probes, truth, misses)], index)
     return probing if share <= (ASKED_SHARE if approximate else OPEN_SHARE) else None
 
 

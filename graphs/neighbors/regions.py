@@ -8,15 +8,19 @@ points, so the regions depend neither on the order of the rows nor on who read t
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 
-from graphs.neighbors.plan import Plan
+from graphs.neighbors.plan import LEAST_SHARED, Plan
 from graphs.neighbors.repeats import distinct_points, hashes_of
 from graphs.neighbors.search.distances import Floats, Ints, check_range
+from graphs.neighbors.search.index import rows_of
 from graphs.neighbors.search.products import nearest
 from graphs.neighbors.search.tree import TREE_COLUMNS, box_around
+from graphs.neighbors.team import Team
 from graphs.partition.bisection import Bisection, bisect, locate
+from storage.arrays.runs import runs
 from storage.arrays.scratch import Piece, Scratch
 from storage.machine.jit import kernel
 
@@ -52,6 +56,7 @@ class Survey:
         check_range(box := box_around(np.concatenate([part.box for part in parts])))
         return cls(box, distinct_points(np.concatenate([part.sample for part in parts])))
 
+    @cached_property
     def split(self) -> tuple[Floats, Floats]:
         """The part of the sample that is held out, and the rest, each in no order."""
         shuffled = self.sample[np.argsort(hashes_of(self.sample)[:, 1], kind="stable")]
@@ -68,18 +73,27 @@ class Regions:
     centres: Piece | None = None
 
     @classmethod
-    def of(cls, survey: Survey, plan: Plan, scratch: Scratch) -> "Regions":
+    def of(cls, survey: Survey, team: Team, scratch: Scratch) -> "Regions":
+        plan = team.plan
         if survey.box.shape[1] <= TREE_COLUMNS:
             count = plan.blocks(min(len(survey.sample) * plan.spacing, plan.n) / PLANE_FILL)
             return cls(count, _cut_space(survey.sample, count))
-        sample = survey.split()[1]
+        sample = survey.split[1]
         if (count := min(len(sample) // TRAINED_ON, plan.n // region_size(plan.n))) < 2:
             return cls(1, centres=scratch.keep(survey.box[:1]))
-        centres = lloyd(sample, sample[:count], lambda c: nearest(sample, c, 1).found[:, 0], STEPS)
+        shares = runs(len(sample), max(-(-len(sample) // plan.threads), LEAST_SHARED))
+        pieces = [scratch.keep_compact(sample[share]) for share in shares]
+
+        def assign(centres: Floats) -> Ints:
+            regions = cls(count, centres=scratch.keep(centres))
+            return np.concatenate(team.runner.run(partial(regions.locate, p) for p in pieces))
+
+        centres = lloyd(sample, sample[:count], assign, STEPS)
         order = np.argsort(locate(bisect(centres, count // ORDERED_TO + 1), centres), kind="stable")
         return cls(count, centres=scratch.keep(centres[order]))
 
-    def locate(self, points: Floats) -> Ints:
+    def locate(self, piece: Piece) -> Ints:
+        points = rows_of(piece)
         if self.centres is None or self.count == 1:
             return locate(self.planes, points).astype(np.int64)
         return nearest(points, self.centres[:], 1).found[:, 0]

@@ -1,11 +1,10 @@
 """Who runs a search's tasks, and where they keep their arrays."""
 
 import pickle
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from functools import partial
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 from graphs.neighbors.plan import UNLIMITED_TASK_BYTES, Needs, Plan
 from graphs.neighbors.search.tree import TREE_COLUMNS
@@ -22,8 +21,6 @@ from storage.tables.points import Points
 
 if TYPE_CHECKING:
     from distributed import Client
-
-Outcome = TypeVar("Outcome")
 
 # Below these numbers of points, narrow and wide, the search is over before tasks could be sent.
 CLUSTER_FROM, WIDE_CLUSTER_FROM = 50_000, 10_000
@@ -52,13 +49,6 @@ class Team:
         if isinstance(self.runner, Threads) or not points.on_disk:
             return self.local
         return self.local if workers_blind_to(self.runner.client, points.path) else self.runner
-
-    def search(self, tasks: Iterable[Callable[..., Outcome]], index: Any) -> list[Outcome]:
-        """Run tasks that take the index as their last argument."""
-        if self.scratch.folder is None:
-            return self.searcher.run(tasks, index)
-        # It only refers to files, and unlike a scattered copy it outlasts the loss of every worker.
-        return self.searcher.run(partial(task, index) for task in tasks)
 
 
 @contextmanager
@@ -141,7 +131,10 @@ def on_workers(
     # Dask's own limits are never refused: the least tasks may well fit.
     spares = {w: room.spare(room.dask_limit) for w, room in rooms.items() if room.dask_limit}
     task_bytes = min([task_bytes, *(spare / threads[worker] for worker, spare in spares.items())])
-    plan, frugal = needs.plan(task_bytes, sum(threads.values())), bool(limit or spares)
+    plan, frugal = (
+        needs.plan(task_bytes, sum(threads.values())),
+        bool(limit) or task_bytes < UNLIMITED_TASK_BYTES,
+    )
     local = Threads(1, frugal=True) if limit else Threads(allowed_cores())
     workers = Workers(client, "neighbors", frugal)
     if scratch := shared_scratch(client, [parent, *folders_beside(points.path)]):

@@ -251,7 +251,7 @@ def main() -> None:
     add("--real", type=Path, nargs="+", default=[], metavar="FILE", help="more sets to time")
     add("--labelled", type=Path, nargs="+", default=[], metavar="FILE", help="sets to cluster")
     add("--against", type=Path, metavar="CHECKOUT")
-    add("--n", type=int, default=2_000_000, help="the points for the bound")
+    add("--n", type=int, default=3_000_000, help="the points for the bound")
     add("--only", nargs="+", choices=PARTS, default=list(PARTS))
     args = parser.parse_args()
     report = bench.Report(args.json, args.quick)

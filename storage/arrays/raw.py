@@ -7,6 +7,7 @@ pipeline for this one layout, and runs in the calling thread, so that threads do
 import json
 import os
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,6 +20,8 @@ from storage.errors import InputError
 # Each read takes whole chunks, and a block's piece of a run may be short.
 CHUNK_BYTES = 2**18
 CHECKSUM_BYTES = 4
+# The system takes a few large writes faster than many small ones.
+WRITE_BYTES = 2**20
 
 
 @dataclass(frozen=True)
@@ -33,14 +36,19 @@ class RawArray:
 
     @classmethod
     def write(
-        cls, path: Path, count: int, width: int, make: Callable[[slice], NDArray]
+        cls,
+        path: Path,
+        count: int,
+        width: int,
+        make: Callable[[slice], NDArray],
+        chunk_bytes: int = CHUNK_BYTES,
     ) -> "RawArray":
         """Store the rows that `make` gives for ranges of ``0:count``."""
-        array = cls(path, width, max(min(CHUNK_BYTES // width, count), 1), True)
+        array = cls(path, width, max(min(chunk_bytes // width, count), 1), True)
         starts, size = range(0, count, array.chunk_rows), array.chunk_rows * width
         try:
             path.mkdir()
-            with array._file(0).open("wb") as file:
+            with array._file(0).open("wb", buffering=WRITE_BYTES) as file:
                 for start in starts:
                     rows = make(slice(start, min(start + array.chunk_rows, count)))
                     data = np.ascontiguousarray(rows).reshape(-1).view(np.uint8).tobytes()
@@ -54,28 +62,40 @@ class RawArray:
         return array
 
     def read(self, start: int, stop: int) -> NDArray[np.uint8]:
-        out, size = np.empty((stop - start, self.width), np.uint8), self.chunk_rows
-        for number in range(start // size, (stop - 1) // size + 1):
-            try:
-                data, checksum = self._chunk(number)
-            except OSError as error:
-                fault = f"chunk {number} is missing or unreadable ({error.strerror})"
-                raise InputError(f"{self.path} is damaged: {fault}") from error
-            if len(data) < size * self.width or checksum != checksum_of(data):
-                raise InputError(f"{self.path} is damaged: chunk {number} fails its checksum")
-            first, last = max(start, number * size), min(stop, (number + 1) * size)
-            rows = np.frombuffer(data, np.uint8).reshape(size, self.width)
-            out[first - start : last - start] = rows[first - number * size : last - number * size]
-        return out
+        first = start // self.chunk_rows
+        chunks = self._chunks(np.arange(first, (stop - 1) // self.chunk_rows + 1))
+        rows = chunks[start - first * self.chunk_rows :][: stop - start]
+        # A few rows must not keep whole chunks in memory.
+        return rows if 8 * len(rows) > 7 * len(chunks) else rows.copy()
 
-    def _chunk(self, number: int) -> tuple[bytes, bytes]:
-        size = self.chunk_rows * self.width
-        with self._file(0 if self.sharded else number).open("rb") as file:
-            if hasattr(os, "posix_fadvise"):  # What follows is usually another block's.
-                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_RANDOM)
-            file.seek(number * (size + CHECKSUM_BYTES) if self.sharded else 0)
-            stored = file.read(size + CHECKSUM_BYTES)
-        return stored[:size], stored[size:]
+    def take(self, rows: NDArray[np.int64]) -> NDArray[np.uint8]:
+        """These rows, which must rise."""
+        numbers, places = np.divmod(rows, self.chunk_rows)
+        is_new = np.diff(numbers, prepend=-1) > 0
+        places += (np.cumsum(is_new) - 1) * self.chunk_rows
+        return self._chunks(numbers[is_new]).take(places, axis=0)
+
+    def _chunks(self, numbers: NDArray[np.int64]) -> NDArray[np.uint8]:
+        """The rows of these chunks, checked."""
+        size, checksum = self.chunk_rows * self.width, bytearray(CHECKSUM_BYTES)
+        chunks, file = np.empty((len(numbers), size), np.uint8), None
+        with ExitStack() as opened:
+            for number, chunk in zip(numbers.tolist(), chunks, strict=True):
+                try:
+                    if file is None or not self.sharded:
+                        opened.close()
+                        file = os.open(self._file(0 if self.sharded else number), os.O_RDONLY)
+                        opened.callback(os.close, file)
+                        if hasattr(os, "posix_fadvise"):  # What follows is usually another's.
+                            os.posix_fadvise(file, 0, 0, os.POSIX_FADV_RANDOM)
+                    offset = number * (size + CHECKSUM_BYTES) if self.sharded else 0
+                    count = os.preadv(file, [chunk.data, checksum], offset)
+                except OSError as error:
+                    fault = f"chunk {number} is missing or unreadable ({error.strerror})"
+                    raise InputError(f"{self.path} is damaged: {fault}") from error
+                if count < size + CHECKSUM_BYTES or checksum != checksum_of(chunk):
+                    raise InputError(f"{self.path} is damaged: chunk {number} fails its checksum")
+        return chunks.reshape(-1, self.width)
 
     def _file(self, number: int) -> Path:
         return self.path / f"c.{number}.0"
@@ -99,6 +119,6 @@ class RawArray:
         }
 
 
-def checksum_of(data: bytes) -> bytes:
+def checksum_of(data: bytes | NDArray[np.uint8]) -> bytes:
     """What zarr's crc32c codec appends."""
     return google_crc32c.value(data).to_bytes(CHECKSUM_BYTES, "little")

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from storage.arrays.raw import RawArray
+from storage.arrays.raw import CHUNK_BYTES, RawArray
 from storage.errors import InputError
 from storage.machine.workers import run_on_workers
 from storage.staging import Location, PathLike, absolute, locate, owned_folder, remove_abandoned
@@ -44,6 +44,10 @@ class StoredPiece:
         raw = self.array.read(self.start + start, self.start + stop)
         return raw.view(self.dtype).reshape(-1, *self.row_shape)
 
+    def take(self, rows: NDArray, axis: int = 0) -> NDArray:
+        """These rows, which must rise."""
+        return self.array.take(self.start + rows).view(self.dtype).reshape(-1, *self.row_shape)
+
 
 Piece = NDArray | StoredPiece
 
@@ -73,25 +77,27 @@ class Scratch:
         whole = self.keep(rows)
         return [part_of(whole, start, stop) for start, stop in spans]
 
-    def keep(self, rows: NDArray) -> Piece:
-        return self.keep_made(len(rows), rows.__getitem__)
+    def keep(self, rows: NDArray, chunk_bytes: int = CHUNK_BYTES) -> Piece:
+        return self.keep_made(len(rows), rows.__getitem__, chunk_bytes)
 
-    def keep_compact(self, rows: NDArray) -> Piece:
+    def keep_compact(self, rows: NDArray, chunk_bytes: int = CHUNK_BYTES) -> Piece:
         """As `keep`, but float64 goes to disk as float32 if that loses nothing."""
         if self.folder is not None and rows.dtype == np.float64:
             with np.errstate(over="ignore", under="ignore"):
                 for part in (rows[:16], rows):
                     if not np.array_equal(short := part.astype(np.float32), part):
-                        return self.keep(rows)
+                        return self.keep(rows, chunk_bytes)
             rows = short
-        return self.keep(rows)
+        return self.keep(rows, chunk_bytes)
 
-    def keep_made(self, count: int, make: Callable[[slice], NDArray]) -> Piece:
+    def keep_made(
+        self, count: int, make: Callable[[slice], NDArray], chunk_bytes: int = CHUNK_BYTES
+    ) -> Piece:
         """Keep the rows that `make` gives for ranges of ``0:count``."""
         if self.folder is None or not count:
             return make(slice(0, count))
         first, path = make(slice(0, 1)), self.folder / uuid.uuid4().hex
-        array = RawArray.write(path, count, first.nbytes, make)
+        array = RawArray.write(path, count, first.nbytes, make, chunk_bytes)
         return StoredPiece(array, 0, count, first.dtype, first.shape[1:])
 
     def subfolder(self) -> "Scratch":

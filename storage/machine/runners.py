@@ -4,6 +4,7 @@ A task writes only new scratch arrays and returns references to them, so running
 harm.
 """
 
+import pickle
 import threading
 from collections.abc import Callable, Iterable
 from contextlib import closing
@@ -22,6 +23,9 @@ if TYPE_CHECKING:
     from distributed import Client
 
 Outcome = TypeVar("Outcome")
+
+# Fewer bytes than these travel with each task, and so outlast the loss of every worker.
+SCATTERED_FROM = 2**20
 
 _CHECK: ContextVar[Callable[[], None]] = ContextVar("check", default=lambda: None)
 
@@ -73,17 +77,23 @@ class Workers:
     frugal: bool = False
 
     def run(self, tasks: Iterable[Callable[..., Outcome]], *shared: Any) -> list[Outcome]:
-        """Each task's result, given the `shared` values, which go to each worker once."""
+        """Each task's result, given the `shared` values. If large, those go to each worker once."""
+        import cloudpickle
+
         if not (tasks := list(tasks)):
             return []
-        sent = []
-        if shared:
+        # Pickled here, since dask would go through each task's objects several times.
+        common, sent = cloudpickle.dumps(shared), []
+        calls = [partial(_run_on_worker, cloudpickle.dumps(task), self.frugal) for task in tasks]
+        if len(common) < SCATTERED_FROM:
+            calls = [partial(call, common) for call in calls]
+        else:
             workers = await_workers(self.client)
             # Unhashed, so that two callers with equal values do not release each other's copy.
             options = {"workers": list(workers), "broadcast": True, "hash": False}
-            send = partial(self.client.scatter, list(shared), **options)
-            sent = ask_workers(self.client, send, workers)
-        calls = [partial(_run_on_worker, task, self.frugal) for task in tasks]
+            sent = ask_workers(
+                self.client, partial(self.client.scatter, [common], **options), workers
+            )
         return run_tasks(self.client, f"{self.work}-{task_name(tasks[0])}", calls, *sent)
 
 
@@ -101,6 +111,7 @@ def _run_alone(task: Callable[[], Outcome], check: Callable[[], None], frugal: b
             trim_heap()
 
 
-def _run_on_worker(task: Callable[..., Outcome], frugal: bool, *shared: Any) -> Outcome:
+def _run_on_worker(task: bytes, frugal: bool, shared: bytes) -> Any:
     with reused_heap:
-        return _run_alone(partial(task, *shared), abandonment_check(), frugal)
+        call = partial(pickle.loads(task), *pickle.loads(shared))
+        return _run_alone(call, abandonment_check(), frugal)

@@ -21,9 +21,9 @@ if TYPE_CHECKING:
 class ConvexClustering(Clusterer):
     """Minimise ½ Σ s_i ‖x_i − a_i‖² + γ Σ w_ij ‖x_i − x_j‖, and cluster the x_i that meet.
 
-    Give `gamma`, `n_clusters` or neither. Without `gamma`, the search by default finds groups on
-    the neighbour graph, and learns weights and a γ whose solution has those as its clusters. The
-    gap then certifies that problem with those weights. It does not show that the groups are right.
+    Give `gamma`, `n_clusters` or neither. Without `gamma`, a normalised cut of the neighbour graph
+    finds the groups by default, and a refit makes weights and a γ whose solution has those as its
+    clusters. The gap then certifies the refit. It does not show that the groups are right.
     The solver is that of Sun, Toh and Yuan, "Convex clustering: model, theoretical guarantee and
     efficient algorithm" (2021).
 

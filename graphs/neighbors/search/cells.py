@@ -17,13 +17,14 @@ from graphs.neighbors.search.distances import NOBODY, Floats, Ints, Lists, squar
 from graphs.neighbors.search.index import Index, Queries
 from graphs.neighbors.search.probes import Probing, probes
 from graphs.neighbors.search.products import BALL_SLACK, BATCH, Askers, Cells, Scan, nearest
-from storage.arrays.raw import CHUNK_BYTES
 from storage.arrays.runs import runs
 from storage.arrays.scratch import Piece, read_pieces
 from storage.machine.runners import stop_if_abandoned
 
 # The probes that a task holds at once, which take 8 bytes each.
 MOST_PROBES = 2**22
+# Blocks are stored in chunks of about a cell, since a task needs few cells of most of them.
+CHUNK_BYTES = 2**15
 # Distances below this may have underflowed.
 TINY = 1e-150
 
@@ -102,7 +103,7 @@ class CellIndex(Index):
 
     def homes_in(self, number: int) -> Ints:
         span = self.spans[number]
-        return np.repeat(np.arange(span.start, span.stop), np.diff(self.cells[span].starts))
+        return np.repeat(np.arange(span.start, span.stop), self.blocks[number].cells[:]["size"])
 
     def locate(self, points: Floats) -> Ints:
         regions = nearest(points, self.regions[:], 1).found[:, 0]
@@ -152,10 +153,10 @@ class CellIndex(Index):
     def _visit(self, scan: Scan, number: int, visits: list[tuple[Askers, Ints]]) -> None:
         span = self.spans[number]
         visits = [(askers, offsets[span.start : span.stop + 1]) for askers, offsets in visits]
-        if self._load(scan, number, sum(np.diff(offsets) for _, offsets in visits)):
-            for askers, offsets in visits:
-                stop_if_abandoned()
-                scan.visit(askers, offsets[:-1], offsets[1:])
+        loaded = self._load(scan, number, sum(np.diff(offsets) for _, offsets in visits))
+        for askers, offsets in visits if len(loaded) else ():
+            stop_if_abandoned()
+            scan.visit(askers, offsets[loaded], offsets[loaded + 1])
 
     def _visit_within_reach(self, scan: Scan, number: int, queries: Queries) -> None:
         """A cell is passed over if its ball misses the one around a home and its queries' reach."""
@@ -171,27 +172,27 @@ class CellIndex(Index):
             near = (apart <= cells.radii[:, None] + radii) & (numbers[:, None] != own)
             if near.any():
                 batches.append((run, near, places))
-        if not self._load(scan, number, sum(near.any(axis=1) for _, near, _ in batches)):
-            return
+        loaded = self._load(scan, number, sum(near.any(axis=1) for _, near, _ in batches))
         for run, near, places in batches:
             stop_if_abandoned()
             # Cells that the same homes are near to share one list of askers.
-            kinds, kind = np.unique(near, axis=0, return_inverse=True)
+            kinds, kind = np.unique(near[loaded], axis=0, return_inverse=True)
             lists, askers = np.nonzero(kinds[:, places])
             offsets, kind = lists.searchsorted(np.arange(len(kinds) + 1)), kind.ravel()
             scan.visit((run.start + askers).astype(np.int32), offsets[kind], offsets[kind + 1])
 
-    def _load(self, scan: Scan, number: int, wanted: Any) -> bool:
-        """Read what is needed of a block for the `wanted` cells, if there are any."""
+    def _load(self, scan: Scan, number: int, wanted: Any) -> Ints:
+        """Give the scan a block's `wanted` cells, and perhaps others. Returns which it has."""
         if not len(some := np.flatnonzero(wanted)):
-            return False
+            return some
         scan.settle()
-        cells = self.cells[self.spans[number]]
-        starts, stops = cells.starts[some], cells.starts[some + 1]
-        gaps = np.flatnonzero(starts[1:] - stops[:-1] > CHUNK_BYTES // (4 * cells.centres.shape[1]))
-        ends = zip(
-            starts[np.r_[0, gaps + 1]].tolist(), stops[np.r_[gaps, -1]].tolist(), strict=True
-        )
-        points, groups, names = self.blocks[number].read([slice(*pair) for pair in ends])
-        scan.load(points, groups, names, cells)
-        return True
+        block, cells = self.blocks[number], self.cells[self.spans[number]]
+        sizes, rows = np.diff(cells.starts), None
+        if isinstance(block.points, np.ndarray) or len(some) == len(cells):
+            some = np.arange(len(cells))
+        else:
+            rows = np.flatnonzero(np.repeat(wanted, sizes))
+        points, groups, names = block.read(rows)
+        starts = np.r_[0, np.cumsum(sizes[some])]
+        scan.load(points, groups, names, Cells(starts, cells.centres[some], cells.radii[some]))
+        return some

@@ -14,7 +14,7 @@ from storage.arrays.scratch import Piece
 
 def rows_of(source: Any) -> Any:
     """All the rows of a piece or the like: sparse, or else in float64."""
-    rows = source[:]
+    rows = source if sparse.issparse(source) else source[:]
     return rows if sparse.issparse(rows) else rows.astype(np.float64, copy=False)
 
 
@@ -32,16 +32,11 @@ class Block:
     cells: Piece = field(default_factory=lambda: np.empty(0))
     groups: Piece | None = None
 
-    def read(self, spans: Sequence[slice] | None = None) -> tuple[Any, ...]:
-        """The points, groups and names. From disk, only the points in any `spans` are read."""
-        names = self.names[:]
-        if spans is None or isinstance(self.points, np.ndarray):
-            points = rows_of(self.points)
-        else:
-            points = np.zeros((len(names), self.box.shape[1]))
-            for span in spans:
-                points[span] = self.points[span]
-        return points, names if self.groups is None else self.groups[:], names
+    def read(self, rows: Ints | None = None) -> tuple[Any, ...]:
+        """The points, groups and names: all of them, or those of some rising `rows`."""
+        pieces = self.points, self.names, *([] if self.groups is None else [self.groups])
+        points, names, *groups = (p[:] if rows is None else p.take(rows, axis=0) for p in pieces)
+        return rows_of(points), groups[0] if groups else names, names
 
 
 @dataclass(frozen=True)

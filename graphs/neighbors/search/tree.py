@@ -113,6 +113,8 @@ class Tree:
 def box_around(points: Floats) -> Floats:
     """The least and the greatest of each column."""
     box = np.full((2, points.shape[1]), [[np.inf], [-np.inf]])
+    if points.shape[1] > TREE_COLUMNS and len(points):
+        return np.stack([points.min(axis=0), points.max(axis=0)])
     _widen(points, box)
     return box
 
