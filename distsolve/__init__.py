@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from distsolve._results.path import ClusterPath
     from distsolve._results.result import ClusterCountWarning, Iteration, KKTResiduals, Result
     from distsolve._results.stores import open_result
+    from distsolve._results.tree import ClusterTree
     from graphs.graph import Graph
     from graphs.neighbors.knn import knn_graph
     from storage.errors import InputError
@@ -37,6 +38,7 @@ __version__ = "0.1.0"
 __all__ = [
     "ClusterCountWarning",
     "ClusterPath",
+    "ClusterTree",
     "ConvergenceWarning",
     "ConvexClustering",
     "EvolvingClustering",
@@ -75,6 +77,7 @@ __all__ = [
 _HOMES = {
     "ClusterCountWarning": "distsolve._results.result",
     "ClusterPath": "distsolve._results.path",
+    "ClusterTree": "distsolve._results.tree",
     "ConvergenceWarning": "distsolve._results.convergence",
     "ConvexClustering": "distsolve._models.clustering.estimator",
     "EvolvingClustering": "distsolve._models.evolving.estimators",

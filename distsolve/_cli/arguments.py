@@ -63,13 +63,18 @@ def _cluster(parser: ArgumentParser) -> None:
         help="smaller clusters do not count, and their points get the label -1",
     )
     group.add_argument(
-        "--learn-weights",
-        action=BooleanOptionalAction,
-        help="learn weights in the search, or look only for a gamma (default: learn them, unless "
-        "--phi or --edges is given)",
+        "--search",
+        choices=["tree", "cut", "plain"],
+        help="find clusters by the cluster tree, by one normalised cut, or by looking for a gamma "
+        "with the graph's own weights (default: tree, but plain if --phi or --edges is given)",
     )
     group.add_argument(
-        "--seed", type=_whole(0), metavar="S", help="for learning weights (default: 0)"
+        "--learn-weights",
+        action=BooleanOptionalAction,
+        help="the same as --search cut, or --search plain",
+    )
+    group.add_argument(
+        "--seed", type=_whole(0), metavar="S", help="for the tree or the cut (default: 0)"
     )
     add = parser.add_argument_group("sparse clustering", "needs --gamma").add_argument
     add("--sparsity", type=_rate, metavar="S", help="the penalty that zeroes centres' entries")

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 import distsolve
+from distsolve._cli.graph import neighbor_recipe
 from distsolve._cli.labels import write_labels
 from distsolve._cli.models import (
     check_model,
@@ -24,6 +25,7 @@ from distsolve._cli.solving import run_solver
 from distsolve._cli.table import read_points
 from distsolve._cli.updates import follow, rows_by_id
 from distsolve._models.clustering.fit import cluster
+from distsolve._models.clustering.grouping import finished
 from distsolve._models.clustering.request import Request
 from distsolve._results.result import Result
 from distsolve._runtime.layout.labels import STRAY
@@ -45,8 +47,9 @@ def run(args: Namespace, progress: Progress) -> Report:
         args.min_cluster_size or 1,
         args.learn_weights,
         args.seed or 0,
+        args.search,
         args.edges is None,
-        args.metric or "euclidean",
+        neighbor_recipe(args),
     )
     kind, parameters = _estimator(args)
     tables: list[Points] = []
@@ -75,7 +78,10 @@ def run(args: Namespace, progress: Progress) -> Report:
             more.update(_cluster_features(model, points))
         return model.result_
 
-    solved = replace(run_solver(args, progress, [], solver, read), points=tables[-1])
+    def earlier(points: Points, options: Options) -> Result | None:
+        return None if kind else finished(points, request, options, None)
+
+    solved = replace(run_solver(args, progress, [], solver, read, earlier), points=tables[-1])
     result = solved.answer
     if args.labels:
         write_labels(
@@ -86,7 +92,14 @@ def run(args: Namespace, progress: Progress) -> Report:
     if request.min_cluster_size > 1:
         batches = (result.labels[run] for run in runs(len(result.labels), RUN_VALUES))
         more["n_strays"] = sum(int(np.count_nonzero(labels == STRAY)) for labels in batches)
-    report = solved.report(result.converged, **outcome(result, args.cuts), **more)
+    converged = result.converged
+    if result.tree is not None:
+        more |= {
+            "n_leaves": len(result.tree.core_gammas),
+            "path_gap": float(result.tree.gaps.max()),
+        }
+        converged = converged and result.tree.converged
+    report = solved.report(converged, **outcome(result, args.cuts), **more)
     return report if args.sparsity is None else replace(report, most_rows=LISTED_CLUSTERS)
 
 

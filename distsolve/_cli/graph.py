@@ -60,12 +60,14 @@ def listed_graph(args: Namespace, points: Points) -> tuple[Graph, dict[str, Any]
     return graph, {"edge_columns": listed.columns, "edge_nodes": listed.nodes}
 
 
+def neighbor_recipe(args: Namespace) -> dict[str, Any]:
+    stated = args.phi, getattr(args, "gamma", None), getattr(args, "gammas", None)
+    return neighbor_options(args) | {"approximate": approximation(approximate_flag(args), *stated)}
+
+
 def flagged_graph(args: Namespace, points: Points, options: Options, progress: Progress) -> Graph:
     """From the checkpoint if resuming, and otherwise built."""
-    stated = args.phi, getattr(args, "gamma", None), getattr(args, "gammas", None)
-    search = neighbor_options(args) | {
-        "approximate": approximation(approximate_flag(args), *stated)
-    }
+    search = neighbor_recipe(args)
     if args.command == "regress" and args.metric != PRECOMPUTED:
         # Nodes at one place may differ, so they are not tied.
         build = partial(build_graph, points, **options.resources)

@@ -22,7 +22,7 @@ CLASHES = (
     ("cuts", "beta update", ONE_MODEL),
     (
         "sparsity cuts beta update",
-        "clusters min-cluster-size method learn-weights seed missing",
+        "clusters min-cluster-size method search learn-weights seed missing",
         SEARCH,
     ),
     ("gamma", "learn-weights", "learned weights bring their own gamma"),

@@ -64,11 +64,13 @@ def run_solver(
     gammas: Sequence[float],
     solver: Callable[..., Answer],
     read: Callable[[], Points] | None = None,
+    earlier: Callable[[Points, Options], Answer | None] = lambda points, options: None,
 ) -> Solved[Answer]:
     """Check all that is cheap to check, then call ``solver(points, graph, **options)``.
 
     `read` gives the points in place of the input's. With updates to follow and no edge list, the
-    graph is None: the estimator builds it, so that it can do so again.
+    graph is None: the estimator builds it, so that it can do so again. If `earlier` has the
+    answer already, no graph is built.
     """
     options = {
         "norm": float(args.norm or 2),
@@ -109,11 +111,12 @@ def run_solver(
     graph_seconds = time.perf_counter() - started
 
     with dask_client(args, progress) as client:
-        if graph is None and not updates:
+        resources = Options(**options, client=client)
+        answer = earlier(points, resources)
+        if answer is None and graph is None and not updates:
             # The solve would refuse these too, but only once the graph had been built.
             fewest = fewest_edges(n, args.neighbors or DEFAULT_NEIGHBORS)
             steps = (args.steps or len(gammas) or 1) if args.command == "path" else 0
-            resources = Options(**options, client=client)
             check_size(points, fewest, resources, steps)
             started = time.perf_counter()
             graph = flagged_graph(args, points, resources, progress)
@@ -121,7 +124,8 @@ def run_solver(
         progress.stage("solving" if graph is None else f"solving on {len(graph.edges):,} edges")
         progress.convex = getattr(args, "cuts", None) is None
         started = time.perf_counter()
-        answer = solver(points, graph, **options, client=client, callback=progress.iteration)
+        if answer is None:
+            answer = solver(points, graph, **options, client=client, callback=progress.iteration)
         solve_seconds = time.perf_counter() - started
         progress.stage(f"wrote {args.out}")
     return Solved(

@@ -11,14 +11,8 @@ from numpy.typing import NDArray
 from distsolve._results.linkage import build_tree
 from distsolve._results.result import Iteration, KKTResiduals, Result
 from graphs.graph import Graph
+from storage.arrays.lazy import loaded_if_small
 from storage.errors import InputError
-
-# Read at once when a result is opened; anything larger stays on disk until it is sliced.
-EAGER_BYTES = 64_000_000
-
-
-def loaded_if_small(array: Any) -> Any:
-    return np.asarray(array) if array is not None and array.nbytes < EAGER_BYTES else array
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from numpy.typing import NDArray
 
+from distsolve._results.tree import ClusterTree
 from graphs.graph import Graph
 
 
@@ -118,6 +119,11 @@ class Result:
         The relative duality gap that was asked for.
     method : {"ssnal", "admm", "ama"}
         The solver that was asked for.
+    tree : ClusterTree or None
+        The tree that the labels were cut from, if they were. The rest is then a refit to those
+        labels, whose gap says nothing of whether they are right.
+    probabilities : (n,) array or None
+        With a tree, how firmly each point belongs to its cluster, from 0 to 1.
 
     Examples
     --------
@@ -141,3 +147,7 @@ class Result:
     norm: float
     tol: float
     method: str
+    tree: ClusterTree | None = field(default=None, repr=False)
+    probabilities: NDArray | None = field(default=None, repr=False)
+    # With a tree, the rows nearest to each cluster's centre, padded with −1.
+    _typical: NDArray | None = field(default=None, repr=False)

@@ -6,11 +6,13 @@ from typing import Any, TypeVar, cast
 
 import zarr
 
-from distsolve._results.path import ClusterPath, PathStep, loaded_if_small
+from distsolve._results.path import ClusterPath, PathStep
 from distsolve._results.result import Iteration, KKTResiduals, Result
+from distsolve._results.tree import read_tree, write_tree
 from graphs.graph import Graph, open_stored
 from storage.arrays.chunks import StoredArray, create_group, member_array
-from storage.staging import Location, PathLike, Place
+from storage.arrays.lazy import loaded_if_small
+from storage.staging import Location, PathLike, Place, locate
 from storage.stores import results
 from storage.tables.edges import write_edge_arrays
 
@@ -33,6 +35,12 @@ def save_result(
             folder, centroids=result.centroids, labels=result.labels, dual=result.dual
         )
         attributes = {"n_nodes": result.graph.n_nodes, "job": identity or {}}
+        if result.tree is not None:
+            results.write_arrays(
+                folder, probabilities=result.probabilities, typical_rows=result._typical
+            )
+            write_tree(folder / results.TREE, result.tree)
+            attributes["has_tree"] = True
         results.seal(folder, results.RESULT, attributes | _attributes(result, result.graph))
 
 
@@ -101,7 +109,13 @@ def open_result(path: PathLike) -> Result | ClusterPath:
         graph = open_stored(path, attributes["parameters"]["graph"])
         if attributes["kind"] == results.PATH:
             return ClusterPath(graph, read_steps(root))
+        more: dict[str, Any] = {}
+        if attributes.get("has_tree"):
+            more["tree"] = read_tree(locate(path) / results.TREE, cast(Any, root[results.TREE]))
+            more["probabilities"] = loaded_if_small(member_array(root, "probabilities"))
+            more["_typical"] = member_array(root, "typical_rows")[:]
         return Result(
+            **more,
             centroids=loaded_if_small(member_array(root, "centroids")),
             labels=loaded_if_small(member_array(root, "labels")),
             dual=loaded_if_small(_dual(root)),

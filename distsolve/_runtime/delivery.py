@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from distsolve._parallel.objects import Distributed
-from distsolve._results.path import ClusterPath, PathStep, loaded_if_small
+from distsolve._results.path import ClusterPath, PathStep
 from distsolve._results.result import Result
 from distsolve._results.stores import Identity, save_path, save_result, stored_arrays
 from distsolve._runtime.layout.gather import gather
@@ -15,6 +15,7 @@ from distsolve._runtime.layout.loading import Layout
 from distsolve._runtime.options import Options
 from distsolve._solvers.certificate import Snapped
 from graphs.graph import Graph, adopt
+from storage.arrays.lazy import loaded_if_small
 from storage.arrays.runs import RUN_VALUES
 from storage.machine.budget import trim_heap
 

@@ -2,11 +2,10 @@
 
 import math
 import time
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +17,7 @@ from distsolve._results.stores import open_result, stored_identity
 from distsolve._runtime.delivery import gather_result, gather_step, store_path, store_result
 from distsolve._runtime.identity import check_same, identify
 from distsolve._runtime.inputs import Inputs, Iterate
-from distsolve._runtime.journal import GRAPH, GROUPS, JOB, Journal, Snapshot, claim_output
+from distsolve._runtime.journal import GRAPH, JOB, Journal, Snapshot, claim_output, finish
 from distsolve._runtime.layout.gather import (
     Clusters,
     held_centroids,
@@ -27,28 +26,21 @@ from distsolve._runtime.layout.gather import (
     kkt_residuals,
     stationarity,
 )
-from distsolve._runtime.layout.loading import Layout, iterating, load
+from distsolve._runtime.layout.loading import Layout, iterating
 from distsolve._runtime.options import Options
-from distsolve._runtime.signals import Signals
+from distsolve._runtime.residence import Residence
 from distsolve._solvers.block import Block
 from distsolve._solvers.certificate import Certificate, Snapped
 from distsolve._solvers.monitor import Monitor, Stage
 from graphs.partition.blocks import Ints
-from storage.arrays.scratch import Scratch, new_scratch, remove_abandoned_scratch
+from storage.arrays.scratch import Scratch, new_scratch
 from storage.errors import InputError
-from storage.machine.tasks import holding
-from storage.machine.workers import WorkerLost, await_workers
-from storage.staging import folders_beside, is_taken
-from storage.stores.checkpoints import Checkpoint, CheckpointError
-
-Value = TypeVar("Value")
-
-# Workers that die this often with no progress between are being killed by the job itself.
-MOST_LOSSES = 4
+from storage.staging import is_taken
+from storage.stores.checkpoints import Checkpoint
 
 
-class Job:
-    """Loads its blocks when first needed, and again from the last snapshot if a worker is lost.
+class Job(Residence):
+    """Solves on its blocks, which it loads from the last snapshot if there is one.
 
     Attributes
     ----------
@@ -59,27 +51,23 @@ class Job:
     """
 
     def __init__(self, inputs: Inputs, options: Options, **request: Any) -> None:
-        self.inputs, self._options, out = inputs, options, options.out
-        self._blocks, self._signals = ExitStack(), Signals(enabled=out is not None)
-        self._layout: Layout | None = None
-        self._exchanges: list[Scratch] = []
+        super().__init__(inputs, options)
+        out = options.out
         self._snapshot: Snapshot | None = None
         # The γ and the aim of the last `solve`, and its answer for as long as the blocks hold it.
         self._asked: tuple[float, float | None] = (math.nan, None)
         self._solution: tuple[Result, Distributed[Snapped]] | None = None
-        self._workers, self._losses, self._started = 1, 0, time.perf_counter()
+        self._started = time.perf_counter()
         self.identity: dict[str, Any] = {}
         self.earlier: Result | ClusterPath | None = None
         self.journal: Journal | None = None
         self.scratch: Scratch | None = None
 
-        for table in inputs.tables:
-            table.check_readable(options.limit)
         if out is not None:
             checkpoint = claim_output(out, options.overwrite, options.resume, inputs.paths)
             self.identity = identify(inputs, options, **request)
             if not options.resume:
-                checkpoint.discard(keep=(GRAPH, GROUPS))
+                checkpoint.discard(keep=(GRAPH,))
             elif JOB in checkpoint.entries:
                 check_same(checkpoint.entries[JOB], self.identity, checkpoint.folder)
             if options.resume and is_taken(out):
@@ -89,6 +77,7 @@ class Job:
                     check_same(identity, self.identity, out)
         elif options.client is not None or options.limit:
             self.scratch = new_scratch(options.scratch)
+            self._scratches.append(self.scratch)
             assert self.scratch.folder is not None
             checkpoint = Checkpoint(self.scratch.folder / "checkpoint")
         else:
@@ -96,20 +85,13 @@ class Job:
         size = 8 * inputs.shape[1] * (inputs.shape[0] + len(inputs.graph.edges))
         self.journal = Journal(checkpoint, self.identity, options.checkpoint_every, size)
 
-    def __enter__(self) -> "Job":
-        self._signals.__enter__()
-        return self
-
     def __exit__(self, *exception: Any) -> None:
         try:
-            self._unload()
-            # A traceback would keep these alive, and nothing that reads from them is returned.
-            unread = exception[0] or self._options.out is not None
-            for scratch in [self.scratch, *self._exchanges] if unread else []:
-                if scratch:
-                    scratch.close()
+            super().__exit__(*exception)
         finally:
-            self._signals.__exit__(*exception)
+            # With an output, nothing that reads from these is returned.
+            for scratch in self._scratches if self._options.out is not None else ():
+                scratch.close()
 
     def choose_gammas(self, n_steps: int) -> list[float]:
         def choose(layout: Layout) -> list[float]:
@@ -118,7 +100,7 @@ class Job:
             grid = self.inputs.model.gamma_grid(layout.problem, n_steps, lambda _: self.pause())
             return (grid * layout.units.gamma).tolist()
 
-        return self._surviving(choose)
+        return self.surviving(choose)
 
     def gamma_scales(self) -> tuple[float, float]:
         """About the γ at which well-joined data fuses, and the greatest that can be solved for."""
@@ -127,7 +109,7 @@ class Job:
             problem, unit = layout.problem, layout.units.gamma
             return problem.bulk_gamma * unit, problem.greatest_gamma * unit
 
-        return self._surviving(scales)
+        return self.surviving(scales)
 
     def assess(self, gamma: float) -> tuple[float, float]:
         """The relative gap of the start as it stands, and the lower bound that its dual gives."""
@@ -138,11 +120,7 @@ class Job:
             found = layout.problem.executor.collective(layout.problem.certify)
             return found.gap, found.lower_bound * layout.units.objective
 
-        return self._surviving(measure)
-
-    def pause(self) -> None:
-        """Stop here if a signal has come, during work that does not involve the blocks."""
-        self._signals.deliver()
+        return self.surviving(measure)
 
     def solve(self, gamma: float, aim: float | None = None) -> Result:
         """The result at this γ, solved to a gap of `aim` if that is below the tolerance.
@@ -151,7 +129,7 @@ class Job:
         the last snapshot if a worker is lost meanwhile.
         """
         self._asked, self._solution = (gamma, aim), None
-        return self._surviving(self._solved)[0]
+        return self.surviving(self._solved)[0]
 
     def labels(self) -> Ints:
         """Those of the last solve."""
@@ -161,7 +139,7 @@ class Job:
             with self._collecting():
                 return np.asarray(result.labels)
 
-        return self._surviving(attempt)
+        return self.surviving(attempt)
 
     def deliver(self, least: int = 1) -> Result:
         """The last solve's result, in a form that outlasts the job, and stored at any output.
@@ -180,7 +158,7 @@ class Job:
                     return gather_result(layout, result, snapped)
                 return store_result(layout, result, snapped, self._options, self.identity)
 
-        return self._surviving(attempt)
+        return self.surviving(attempt)
 
     def solve_step(
         self, gamma: float, keep_dual: bool = False, index: int | None = None
@@ -200,7 +178,7 @@ class Job:
                     saved = self.journal.save_step(index, step, self.inputs.graph)
                 return saved or gather_step(layout, step)
 
-        return self._surviving(attempt)
+        return self.surviving(attempt)
 
     def store_steps(self, steps: list[PathStep]) -> None:
         """Write the journal's steps to the output, as a path."""
@@ -213,24 +191,17 @@ class Job:
             self._unload()
             attempt(None)
         else:
-            self._surviving(attempt)
+            self.surviving(attempt)
 
     def finish(self) -> None:
         """Free the blocks, and drop the checkpoint of an output, which must be whole by now."""
         self._unload()
-        if self.journal and self._options.out is not None:
-            try:
-                self.journal.checkpoint.discard()
-            except CheckpointError as error:
-                warnings.warn(f"the checkpoint is left: {error}", RuntimeWarning, stacklevel=1)
-        self._tidy()
-
-    def _tidy(self) -> None:
-        """Remove what killed jobs on this machine left wherever this one may keep scratch."""
-        options = self._options
-        if options.out is not None or options.client is not None or options.limit:
-            stores = folders_beside(options.out, *self.inputs.paths)
-            remove_abandoned_scratch([options.scratch, *stores])
+        stored = self.journal and self._options.out is not None
+        finish(
+            self.journal.checkpoint if self.journal and stored else None,
+            self._options,
+            self.inputs.paths,
+        )
 
     def _solved(self, layout: Layout) -> tuple[Result, Distributed[Snapped]]:
         if self._solution is None:
@@ -326,40 +297,19 @@ class Job:
         shared = layout.scratch.subfolder()
         if shared.folder is not None:
             self.scratch.close()
+            self._scratches.append(shared)
             self.scratch, self.journal.checkpoint = shared, Checkpoint(shared.folder / "checkpoint")
 
-    def _surviving(self, work: Callable[[Layout], Value]) -> Value:
-        while True:
-            try:
-                return work(self._layout or self._load())
-            except WorkerLost as error:
-                self._unload()
-                self._signals.deliver()
-                self._losses += 1
-                if self._losses == MOST_LOSSES:
-                    raise WorkerLost(
-                        f"{error}, the last of {MOST_LOSSES} losses with no progress between; if "
-                        "the workers run out of memory, set a memory limit below theirs"
-                    ) from error
-                warnings.warn(f"{error}; going on from the last checkpoint", RuntimeWarning, 1)
+    def _start(self) -> Iterate | None:
+        self._snapshot = self.journal.snapshot() if self.journal else None
+        if self._snapshot is None and isinstance(last := self.earlier, Result):
+            self._snapshot = Snapshot(Iterate(last.gamma, last.centroids, last.dual), None, ())
+        return self._snapshot.iterate if self._snapshot else self.inputs.start
 
     def _load(self) -> Layout:
-        with self._signals.at_once():
-            threads = None
-            if self._options.client is not None:
-                threads = await_workers(self._options.client, self._workers)
-                self._workers = len(threads)
-                self._blocks.enter_context(holding(self._options.client, threads))
-            self._snapshot = self.journal.snapshot() if self.journal else None
-            if self._snapshot is None and isinstance(last := self.earlier, Result):
-                self._snapshot = Snapshot(Iterate(last.gamma, last.centroids, last.dual), None, ())
-            start = self._snapshot.iterate if self._snapshot else self.inputs.start
-            loading = load(self.inputs, self._options, threads, start)
-            self._layout = self._blocks.enter_context(loading)
-            self._exchanges.append(self._layout.scratch)
-            self._share_journal(self._layout)
-        return self._layout
+        self._share_journal(layout := super()._load())
+        return layout
 
     def _unload(self) -> None:
-        self._layout = self._solution = None
-        self._blocks.close()
+        self._solution = None
+        super()._unload()

@@ -1,6 +1,7 @@
 """A job's record of its progress, kept in a checkpoint."""
 
 import time
+import warnings
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -9,13 +10,15 @@ from distsolve._results.path import PathStep
 from distsolve._results.result import Iteration
 from distsolve._results.stores import check_output, read_record, read_step, write_step
 from distsolve._runtime.inputs import Iterate
+from distsolve._runtime.options import Options
 from distsolve._solvers.monitor import Stage
 from graphs.graph import Graph
 from storage.arrays.chunks import create_group, member_array, open_zarr
+from storage.arrays.scratch import remove_abandoned_scratch
 from storage.errors import InputError, remedy
-from storage.staging import Location, Place, is_inside
+from storage.staging import Location, Place, folders_beside, is_inside
 from storage.stores import results
-from storage.stores.checkpoints import Checkpoint
+from storage.stores.checkpoints import Checkpoint, CheckpointError
 
 # Unless told otherwise, work this many times as long as a checkpoint takes before the next, and at
 # least these seconds. Until one has been timed, expect this many bytes a second.
@@ -27,7 +30,7 @@ WORK_PER_DRIVER_SECOND = 200.0
 JOB, GAMMAS, STATE = "job", "gammas", "state"
 # The neighbour graph, and the lists of neighbours that are finished while it is being built.
 GRAPH, SEARCH = "graph", "search"
-# The groups that weights were learned for. All three are found before the job begins.
+# The groups that a search found, with any tree.
 GROUPS = "groups"
 
 
@@ -117,10 +120,21 @@ def claim_output(
     checkpoint = Checkpoint.beside(out)
     if any(is_inside(path, checkpoint.folder) for path in inputs):
         raise InputError(f"an input is inside {checkpoint.folder}, which the job would remove")
-    if JOB in checkpoint.entries and not (resume or overwrite):
+    if checkpoint.entries.keys() & {JOB, GROUPS} and not (resume or overwrite):
         resuming, again = remedy("--resume", "resume=True"), remedy("--overwrite", "overwrite=True")
         raise InputError(
             f"{checkpoint.folder} holds an unfinished job; continue it with {resuming}, or start "
             f"again with {again}"
         )
     return checkpoint
+
+
+def finish(checkpoint: Checkpoint | None, options: Options, inputs: Iterable[Place | None]) -> None:
+    """Drop a whole output's checkpoint, and the scratch that killed jobs on this machine left."""
+    try:
+        if checkpoint:
+            checkpoint.discard()
+    except CheckpointError as error:
+        warnings.warn(f"the checkpoint is left: {error}", RuntimeWarning, stacklevel=1)
+    if options.out is not None or options.client is not None or options.limit:
+        remove_abandoned_scratch([options.scratch, *folders_beside(options.out, *inputs)])

@@ -33,15 +33,15 @@ def run_job(
             result = job.deliver(least)
         job.finish()
     if not result.converged:
-        # Imported late, since it loads scikit-learn.
-        from distsolve._results.convergence import ConvergenceWarning
-
         name, value = "duality gap", result.gap
         if not inputs.model.convex:
             name, value = "stationarity", result.kkt.optimality
-        warnings.warn(
-            f"stopped at a {name} of {value:.2e}, above tol = {options.tol:g}",
-            ConvergenceWarning,
-            stacklevel=4,
-        )
+        warn_of_gap(f"stopped at a {name}", value, f", above tol = {options.tol:g}")
     return result
+
+
+def warn_of_gap(subject: str, gap: float, rest: str) -> None:
+    # Imported late, since it loads scikit-learn.
+    from distsolve._results.convergence import ConvergenceWarning
+
+    warnings.warn(f"{subject} of {gap:.2e}{rest}", ConvergenceWarning, stacklevel=5)

@@ -48,13 +48,15 @@ class _Ascent:
         block.subdomain.exchange(block.graph.halo, block.x)
 
 
-def ama(problem: Problem, monitor: Monitor) -> None:
+def ama(problem: Problem, monitor: Monitor, first_check: int = CHECK_EVERY) -> None:
+    """Certificates come `first_check` steps apart at first, and later up to CHECK_EVERY."""
     ascent = problem.blocks.derive(_Ascent)
     ascent.executor.end_round()
     ascent.run(_Ascent.start)
-    t = 1.0
+    t, taken = 1.0, 0
     while not monitor.finished:
-        steps = min(CHECK_EVERY, monitor.steps_left)
+        steps = min(max(first_check, taken // 3), CHECK_EVERY, monitor.steps_left)
+        taken += steps
         t = problem.executor.iterate(
             partial(monitor.pause, Stage("ama", 0.0)), _ama, ascent, t, steps
         )

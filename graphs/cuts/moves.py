@@ -1,12 +1,14 @@
 """Greedy steps on the regularised normalised cut of a partition into groups g:
 
-    cost = Σ_g (cut(g) + prior) / volume(g)
+    cost = Σ_g (cut(g) + prior) / volume(g) − balance × log volume(g)
 
-With no prior this is the normalised cut of Shi and Malik, "Normalized cuts and image segmentation"
-(2000), under which any sliver with no edge to the rest is a free cluster. The prior charges every
-group for a few edges that the sample may have missed, which only a small group feels.
+With no prior or balance, this is the normalised cut of Shi and Malik, "Normalized cuts and image
+segmentation" (2000), under which any sliver with no edge to the rest is a free cluster. The prior
+charges every group for a few edges that the sample may have missed, which only a small group feels.
+The balance favours groups of like volume.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -34,13 +36,17 @@ class Objective(NamedTuple):
 
     prior: float
     least: float = 1.0
+    balance: float = 0.0
 
 
 @kernel
 def _cost(objective: Objective, cut: float, volume: float, size: float) -> float:
     # No cut costs more than 1, so any other step comes after reaching the least size.
     shortfall = 0.0 if size >= objective.least else 3.0 - size / objective.least
-    return (cut + objective.prior) / max(volume, 1e-300) + shortfall
+    volume = max(volume, 1e-300)
+    if objective.balance:
+        shortfall = shortfall * (1 + 10 * objective.balance) - objective.balance * np.log(volume)
+    return (cut + objective.prior) / volume + shortfall
 
 
 @kernel
@@ -95,6 +101,13 @@ def refine(graph: Adjacency, labels: Labels, count: int, objective: Objective) -
 def merge(graph: Adjacency, count: int, objective: Objective) -> Labels:
     """Merge the nodes of a connected graph into `count` groups, the cheapest pairs first."""
     labels = np.arange(len(graph.sizes), dtype=np.int32)
+    for pairs in merge_batches(graph, count, objective):
+        labels = pairs[labels]
+    return labels
+
+
+def merge_batches(graph: Adjacency, count: int, objective: Objective) -> Iterator[Labels]:
+    """The steps of `merge`, each as the new label of every group that the last one left."""
     while (surplus := len(graph.sizes) - count) > 0:
         changes, partners = _best_partners(graph, objective)
         batch = max(int(BATCH_SHARE * surplus), 1)
@@ -104,8 +117,8 @@ def merge(graph: Adjacency, count: int, objective: Objective) -> Labels:
             chosen = cheapest[:batch]
             pairs = component_labels(np.c_[chosen, partners[chosen]], len(pairs)).astype(np.int32)
             left = int(pairs.max()) + 1
-        labels, graph = pairs[labels], contract(graph, pairs, left)
-    return labels
+        graph = contract(graph, pairs, left)
+        yield pairs
 
 
 @kernel

@@ -33,14 +33,13 @@ class Cut(NamedTuple):
 
 def partition(graph: Adjacency, count: int, objective: Objective, rng: np.random.Generator) -> Cut:
     """Exactly `count` groups, which must be no more than the nodes."""
-    whole = np.zeros(len(graph.sizes), np.int32)
-    best = _cycle(graph, count, objective, rng, whole)
+    best = cycle(graph, count, objective, rng)
     for _ in range(RESTARTS):
-        other = _cycle(graph, count, objective, rng, whole)
+        other = cycle(graph, count, objective, rng)
         pairs = best.labels.astype(np.int64) * count + other.labels
         overlay = np.unique(pairs, return_inverse=True)[1].astype(np.int32)
         start = min(best, other, key=lambda cut: cut.cost).labels
-        best = _cycle(graph, count, objective, rng, overlay, start)
+        best = cycle(graph, count, objective, rng, overlay, start)
     return best
 
 
@@ -54,15 +53,16 @@ def costs(graph: Adjacency, most: int, objective: Objective, rng: np.random.Gene
     return found
 
 
-def _cycle(
+def cycle(
     graph: Adjacency,
     count: int,
     objective: Objective,
     rng: np.random.Generator,
-    parts: Labels,
+    parts: Labels | None = None,
     start: Labels | None = None,
 ) -> Cut:
-    """Aggregates stay within the `parts`, each of which lies within a group of any `start`."""
+    """Aggregates stay within any `parts`, each of which lies within a group of any `start`."""
+    parts = np.zeros(len(graph.sizes), np.int32) if parts is None else parts
     finer: list[tuple[Adjacency, Labels]] = []
     scale, total = graph.volumes.mean() * rng.uniform(*FIRST_SCALES), graph.volumes.sum()
     # At a scale far beyond the whole graph's volume, all that can merge has.

@@ -120,6 +120,7 @@ class ChunkWriter:
     shape: tuple[int, ...]
     dtype: np.dtype
     chunk_rows: int
+    compressed: bool
 
     def stripes(self, part: int = 0, parts: int = 1) -> list[slice]:
         """Ranges of rows, each a few whole chunks, that cover one of some equal parts."""
@@ -158,13 +159,15 @@ class ChunkWriter:
     def _encode(self, rows: NDArray) -> bytes:
         data = rows.astype(self.dtype.newbyteorder("<"), copy=False).tobytes()
         data = data.ljust(self.chunk_rows * rows[0].nbytes, b"\0")
-        if not _compresses(self.dtype):
+        if not self.compressed:
             return data
         return Blosc(**BLOSC, shuffle=Blosc.SHUFFLE).encode(np.frombuffer(data, self.dtype))
 
 
 class SelfWriting(LazyRows):
     """Rows that other processes have, and may be able to write without sending them here."""
+
+    mostly_zero = False
 
     @abstractmethod
     def write_chunks(self, writer: ChunkWriter) -> bool:
@@ -176,7 +179,9 @@ def write_array(path: Place, rows: Any, dimensions: Sequence[str], dtype: DTypeL
     dtype = np.dtype(dtype)
     n_rows, *width = map(int, rows.shape)
     chunk_rows = max(1, min(n_rows, CHUNK_BYTES // (dtype.itemsize * math.prod(width))))
-    compressors = [BloscCodec(**BLOSC)] if _compresses(dtype) else []
+    # Indices shrink several times over, and measured floats hardly at all.
+    compressed = dtype.kind in "iu" or (isinstance(rows, SelfWriting) and rows.mostly_zero)
+    compressors = [BloscCodec(**BLOSC)] if compressed else []
     with _reaching(path):
         array = zarr.create_array(
             _store(path),
@@ -193,7 +198,7 @@ def write_array(path: Place, rows: Any, dimensions: Sequence[str], dtype: DTypeL
             attributes={WRITE_ID: uuid.uuid4().hex},
             config={"write_empty_chunks": True},
         )
-    writer = ChunkWriter(locate(path), (n_rows, *width), dtype, chunk_rows)
+    writer = ChunkWriter(locate(path), (n_rows, *width), dtype, chunk_rows, compressed)
     if n_rows and not (isinstance(rows, SelfWriting) and rows.write_chunks(writer)):
         writer.prepare()
         for stripe in writer.stripes():
@@ -305,11 +310,6 @@ def stray_objection(folder: Place, members: Sequence[str]) -> str | None:
     """Object to replacing a store in which someone has put something of their own."""
     strays = sorted({entry.name for entry in members_of(folder)} - {"zarr.json", *members})
     return f"it also holds {', '.join(strays)}" if strays else None
-
-
-def _compresses(dtype: np.dtype) -> bool:
-    """Indices shrink several times over; measured floats hardly at all."""
-    return dtype.kind in "iu"
 
 
 def _write_id(folder: Place) -> str | None:

@@ -8,6 +8,9 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.typing import DTypeLike, NDArray
 
+# Read at once when a result is opened; anything larger stays on disk until it is sliced.
+EAGER_BYTES = 64_000_000
+
 
 class LazyRows(NDArrayOperatorsMixin, ABC):
     """Slices read only their rows. Anything else that NumPy does with one reads it whole."""
@@ -52,3 +55,7 @@ class LazyRows(NDArrayOperatorsMixin, ABC):
             return np.asarray(self)[key]
         start, stop, _ = first.indices(len(self))
         return self.read(start, max(start, stop))[:, *rest]
+
+
+def loaded_if_small(array: Any) -> Any:
+    return np.asarray(array) if array is not None and array.nbytes < EAGER_BYTES else array

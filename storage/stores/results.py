@@ -19,9 +19,10 @@ from storage.errors import InputError
 from storage.staging import Location, Place, check_destination, staged
 from storage.tables.edges import EDGE_ARRAYS
 
-FORMAT_VERSION = 1
+# Version 2 added the tree. A store with none is still written as version 1, for older readers.
+FORMAT_VERSION = 2
 RESULT, PATH = "result", "path"
-STEPS = "steps"
+STEPS, TREE = "steps", "tree"
 
 # The dimensions and type of every array but the graph's.
 ARRAYS = {
@@ -33,6 +34,16 @@ ARRAYS = {
     "n_clusters": (("step",), np.int64),
     "objectives": (("step",), np.float64),
     "gaps": (("step",), np.float64),
+    "probabilities": (("point",), np.float64),
+    "typical_rows": (("cluster", "rank"), np.int64),
+}
+TREE_ARRAYS = {
+    "leaves": (("point",), np.int64),
+    "cores": (("point",), np.int64),
+    "core_gammas": (("leaf",), np.float64),
+    "points": (("point", "coordinate"), np.float64),
+    "merges": (("merge", "end"), np.int64),
+    "strays": (("stray",), np.int64),
 }
 
 
@@ -52,16 +63,15 @@ def write_arrays(folder: Place, **arrays: Any) -> None:
     """Write each array that is not None under its name."""
     for name, rows in arrays.items():
         if rows is not None:
-            write_array(folder / name, rows, *ARRAYS[name])
+            write_array(folder / name, rows, *(ARRAYS | TREE_ARRAYS)[name])
 
 
 def seal(folder: Place, kind: str, attributes: Mapping[str, Any]) -> None:
     """Write the root's metadata. It comes last: without it the folder is no store at all."""
     if kind == PATH:
         create_group(folder / STEPS, {})
-    create_group(
-        folder, strict_json({"format_version": FORMAT_VERSION, "kind": kind, **attributes})
-    )
+    version = FORMAT_VERSION if attributes.get("has_tree") else 1
+    create_group(folder, strict_json({"format_version": version, "kind": kind, **attributes}))
 
 
 def is_store(attributes: Mapping[str, Any]) -> bool:
@@ -114,4 +124,4 @@ def strict_json(value: Any) -> Any:
 def _objection(path: Place) -> str | None:
     if not is_store(read_metadata(path).get("attributes", {})):
         return "it is not a result store"
-    return stray_objection(path, [*ARRAYS, *EDGE_ARRAYS, STEPS])
+    return stray_objection(path, [*ARRAYS, *EDGE_ARRAYS, STEPS, TREE])

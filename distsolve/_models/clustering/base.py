@@ -10,7 +10,6 @@ from sklearn.utils.validation import check_is_fitted
 from distsolve._estimators.base import GraphEstimator, chosen_graph
 from distsolve._models.clustering.neighbors import neighbor_graph
 from distsolve._models.clustering.observed import observed_inputs
-from distsolve._results.path import loaded_if_small
 from distsolve._results.result import Result
 from distsolve._runtime.editing import rows_at
 from distsolve._runtime.inputs import Inputs, checked_masses
@@ -19,6 +18,7 @@ from distsolve._runtime.neighbors import job_graph
 from distsolve._runtime.options import Options
 from graphs.graph import Graph
 from graphs.partition.blocks import Ints
+from storage.arrays.lazy import loaded_if_small
 from storage.tables.points import Points
 
 

@@ -8,6 +8,7 @@ from sklearn.utils import Tags
 from distsolve._estimators.base import chosen_graph
 from distsolve._models.clustering.base import Clusterer
 from distsolve._models.clustering.fit import cluster
+from distsolve._models.clustering.grouping import finished
 from distsolve._models.clustering.request import Request
 from distsolve._runtime.inputs import checked_masses
 from distsolve._runtime.options import Callback
@@ -21,9 +22,10 @@ if TYPE_CHECKING:
 class ConvexClustering(Clusterer):
     """Minimise ½ Σ s_i ‖x_i − a_i‖² + γ Σ w_ij ‖x_i − x_j‖, and cluster the x_i that meet.
 
-    Give `gamma`, `n_clusters` or neither. Without `gamma`, a normalised cut of the neighbour graph
-    finds the groups by default, and a refit makes weights and a γ whose solution has those as its
-    clusters. The gap then certifies the refit. It does not show that the groups are right.
+    Give `gamma`, `n_clusters` or neither. Without `gamma`, the default grows a `ClusterTree`: a
+    convex path finds its leaves, cuts of the graph between those order their merges, and the labels
+    are one cut of it. A *refit* then makes weights and a γ whose solution has those clusters. Its
+    gap does not show that they are right.
     The solver is that of Sun, Toh and Yuan, "Convex clustering: model, theoretical guarantee and
     efficient algorithm" (2021).
 
@@ -32,7 +34,7 @@ class ConvexClustering(Clusterer):
     gamma : float, optional
         The penalty. The larger it is, the fewer the clusters.
     n_clusters : int, optional
-        The number of clusters. With neither this nor `gamma`, the number that lasts longest.
+        The number of clusters. With neither this nor `gamma`, the best supported number.
     n_neighbors : int, default 10
         Neighbours of each point in the graph, if `fit` is not given one.
     phi : float, optional
@@ -40,13 +42,16 @@ class ConvexClustering(Clusterer):
         own spacing.
     norm : {1, 2, numpy.inf}, default 2
         The norm of the differences x_i − x_j.
+    search : {"tree", "cut", "plain"}, optional
+        How clusters are found without `gamma`: by the tree, by one normalised cut on the driver, or
+        by looking for a γ with the graph's own weights. The default is the tree, but ``"plain"`` if
+        `phi` or a graph is given.
     min_cluster_size : int, default 1
         Smaller clusters do not count. Their points are strays, with the label −1.
     learn_weights : bool, optional
-        Whether the search learns weights. If False, it keeps the graph's and looks only for a γ. By
-        default it learns them unless `gamma`, `phi` or a graph is given.
+        True means ``search="cut"``, and False ``search="plain"``.
     random_state : int, NumPy generator or None, default 0
-        The seed for learning weights. The same number gives the same fit, and None a new one.
+        The seed for the tree or the cut. The same number gives the same fit, and None a new one.
     metric : str or callable, default "euclidean"
         That of the neighbour graph, such as ``"cosine"`` or ``"haversine"``: see `knn_graph`. With
         ``"precomputed"``, the `graph` that `fit` is given holds distances.
@@ -88,19 +93,23 @@ class ConvexClustering(Clusterer):
     centroids_ : (n, d) array
         The x_i. Under a memory limit or with a client, a large one stays on disk.
     cluster_centers_ : (n_clusters_, d) array
-        The x that each cluster shares. The penalty draws them together, so they are not means.
+        The x that each cluster shares: its mean after a refit, and otherwise drawn to the others.
     n_clusters_ : int
         The number of clusters.
+    tree_ : ClusterTree or None
+        The tree, if that was the search.
+    probabilities_ : (n,) array or None
+        With a tree, the chance that a short random walk from each point stays in its cluster.
     gamma_ : float
-        The γ that was given or found.
+        The γ that was given or found, or that of the refit.
     objective_ : float
         The objective at the solution.
     gap_ : float
         Its relative duality gap.
     converged_ : bool
-        Whether ``gap_ <= tol``.
+        Whether ``gap_ <= tol``, and every step of any tree's path reached its own tolerance.
     graph_ : Graph
-        The graph that was solved on, with any learned weights, and any edges that were added.
+        The graph that was solved on, with any edges that were added, and a refit's weights.
     result_ : Result
         All of the last solve, with its dual and history.
     n_iter_ : int
@@ -135,6 +144,7 @@ class ConvexClustering(Clusterer):
         phi: float | None = None,
         norm: float = 2,
         *,
+        search: str | None = None,
         min_cluster_size: int = 1,
         learn_weights: bool | None = None,
         random_state: Any = 0,
@@ -155,7 +165,7 @@ class ConvexClustering(Clusterer):
     ) -> None:
         self.gamma, self.n_clusters, self.min_cluster_size = gamma, n_clusters, min_cluster_size
         self.n_neighbors, self.phi, self.norm, self.missing = n_neighbors, phi, norm, missing
-        self.learn_weights, self.random_state = learn_weights, random_state
+        self.search, self.learn_weights, self.random_state = search, learn_weights, random_state
         self.tol, self.max_iter, self.client = tol, max_iter, client
         self.metric, self.approximate = metric, approximate
         self.memory_limit, self.scratch = memory_limit, scratch
@@ -187,13 +197,18 @@ class ConvexClustering(Clusterer):
             self.min_cluster_size,
             self.learn_weights,
             self.random_state,
+            self.search,
         )
         options, points = self._options(), self._read(X, reset=True)
         graph = chosen_graph(y, graph, points.shape[0])
-        request = replace(request, own_graph=graph is None, metric=self.metric)
+        request = replace(request, own_graph=graph is None, neighbors=self._search)
         masses = checked_masses(sample_weight, points.shape[0])
-        graph = self._graph(points, None, graph, options, masses)
-        self._keep(points, cluster(points, graph, request, options, masses))
+        if (result := finished(points, request, options, masses)) is None:
+            graph = self._graph(points, None, graph, options, masses)
+            result = cluster(points, graph, request, options, masses)
+        self._keep(points, result)
+        self.tree_, self.probabilities_ = result.tree, result.probabilities
+        self.converged_ = result.converged and (result.tree is None or result.tree.converged)
         return self
 
     def __sklearn_tags__(self) -> Tags:

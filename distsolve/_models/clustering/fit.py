@@ -5,17 +5,17 @@ from dataclasses import replace
 from typing import Any
 
 from distsolve._models.clustering.copies import Copies
+from distsolve._models.clustering.grouping import begun_job, group
 from distsolve._models.clustering.joining import Components
-from distsolve._models.clustering.learning.search import learn_weights
-from distsolve._models.clustering.observed import imputed, observed_inputs
-from distsolve._models.clustering.request import Request
+from distsolve._models.clustering.observed import observed_inputs
+from distsolve._models.clustering.request import CUT, PLAIN, TREE, Request
 from distsolve._models.clustering.search import Search
 from distsolve._results.result import ClusterCountWarning, Result
 from distsolve._results.stores import stored_identity
+from distsolve._runtime.inputs import Inputs
 from distsolve._runtime.job import Job
-from distsolve._runtime.journal import JOB
 from distsolve._runtime.options import Options
-from distsolve._runtime.solve import run_job
+from distsolve._runtime.solve import run_job, warn_of_gap
 from graphs.graph import Graph
 from storage.errors import InputError
 from storage.staging import is_taken
@@ -28,13 +28,27 @@ def cluster(
 ) -> Result:
     """The result's graph is the one given, with any weights and edges that a search needs."""
     inputs = observed_inputs(points, graph, masses, options)
-    least, gamma = request.min_cluster_size, request.gamma
-    if least > graph.n_nodes:
+    if (least := request.min_cluster_size) > graph.n_nodes:
         raise InputError(f"min_cluster_size is {least}, but there are {graph.n_nodes} points")
-    if learned := _learns_weights(graph, request, options):
-        options.check_size(inputs.shape, len(graph.edges))
-        inputs, gamma = learn_weights(inputs, imputed(points, graph), request, options)
-    elif gamma is None:
+    if (search := _search(graph, request, options)) == PLAIN:
+        result = _solved(inputs, points, request, options, masses)
+    else:
+        result = group(inputs, points, request, search, options)
+        if result.tree is not None and not result.tree.converged:
+            warn_of_gap("the tree's path stopped at a duality gap", result.tree.gaps.max(), "")
+        elif not result.converged:
+            warn_of_gap("the refit has a duality gap", result.gap, f", above tol = {options.tol:g}")
+    if request.n_clusters not in (None, result.n_clusters):
+        warnings.warn(_missed(request, result, points, options), ClusterCountWarning, stacklevel=3)
+    return result
+
+
+def _solved(
+    inputs: Inputs, points: Points, request: Request, options: Options, masses: Any
+) -> Result:
+    """With the graph's own weights, at the γ that was given or that a search finds."""
+    graph, gamma = inputs.graph, request.gamma
+    if gamma is None:
         copies = Copies.of(points, options)
         # Only in a neighbour graph are copies meant to be together.
         if copies.any and "n_neighbors" in graph.parameters and "ties" not in graph.parameters:
@@ -47,26 +61,24 @@ def cluster(
             return job.solve(gamma)
         return Search(job, options, request, components).run(copies.labels)
 
-    result = run_job(inputs, options, find, least, **request.identity(learned))
-    if request.n_clusters not in (None, result.n_clusters):
-        warnings.warn(
-            _missed(request, result, points, learned, options), ClusterCountWarning, stacklevel=3
-        )
-    return result
+    return run_job(inputs, options, find, request.min_cluster_size, **request.identity())
 
 
-def _learns_weights(graph: Graph, request: Request, options: Options) -> bool:
-    if request.learn_weights is not None or request.gamma is not None:
-        return bool(request.learn_weights)
-    if not request.own_graph or graph.parameters["phi"] is not None:
-        return False
-    if not options.resume or options.out is None:
-        return True
-    # A job that began with the plain search, as all of release 0.1.0's did, goes on with it.
-    begun = Checkpoint.beside(options.out).entries.get(JOB)
-    if begun is None and is_taken(options.out) and not options.overwrite:
-        begun = dict(stored_identity(options.out))
-    return begun is None or "learn_weights" in begun
+def _search(graph: Graph, request: Request, options: Options) -> str:
+    """A γ, a phi or a graph states a model, whose weights are kept unless the user says so."""
+    if request.search is not None:
+        return request.search
+    if request.gamma is not None or not request.own_graph or graph.parameters["phi"] is not None:
+        return PLAIN
+    begun = None
+    if options.resume and options.out is not None:
+        begun = begun_job(Checkpoint.beside(options.out))
+        if begun is None and is_taken(options.out) and not options.overwrite:
+            begun = stored_identity(options.out)
+    # A job goes on with the search that it began with, whatever the default was then.
+    return (
+        TREE if begun is None else begun.get("search", CUT if "learn_weights" in begun else PLAIN)
+    )
 
 
 def _joined(points: Points, graph: Graph, request: Request, options: Options) -> tuple[Graph, int]:
@@ -82,16 +94,16 @@ def _joined(points: Points, graph: Graph, request: Request, options: Options) ->
     return graph, len(sizes)
 
 
-def _missed(
-    request: Request, result: Result, points: Points, learned: bool, options: Options
-) -> str:
+def _missed(request: Request, result: Result, points: Points, options: Options) -> str:
     assert request.n_clusters is not None
+    learned = "learned" in result.graph.parameters
     if (distinct := len(Copies.of(points, options).first_rows)) < request.n_clusters:
         reason = f"there are only {distinct:,} distinct points"
     elif request.min_cluster_size > 1 and result.n_clusters < request.n_clusters:
-        reason = f"no gamma was found with that many of {request.min_cluster_size} points or more"
+        way = "cut" if learned else "gamma"
+        reason = f"no {way} was found with that many of {request.min_cluster_size} points or more"
     elif learned:
-        reason = "some of the groups found have the same mean, so they have the same centre"
+        reason = "rows of weight zero, and near-copies, cannot be clusters of their own"
     else:
         reason = "several clusters fuse at the same gamma, or too close together to tell apart"
     return (

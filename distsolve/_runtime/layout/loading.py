@@ -11,7 +11,6 @@ from distsolve._kernels.penalties import NORMS
 from distsolve._parallel import timings
 from distsolve._parallel.objects import Distributed, Executor, Replicated
 from distsolve._parallel.rank import Rank
-from distsolve._results.path import EAGER_BYTES
 from distsolve._runtime.inputs import Inputs, Iterate
 from distsolve._runtime.layout.division import MOST_BLOCK_ENTRIES, Division, divide
 from distsolve._runtime.layout.hosts import HERE, measure_hosts
@@ -30,6 +29,7 @@ from distsolve._runtime.size_checks import check_blocks
 from distsolve._solvers.problem import Problem
 from distsolve._solvers.units import Units
 from storage.arrays.chunks import StoredArray
+from storage.arrays.lazy import EAGER_BYTES
 from storage.arrays.pages import Paging
 from storage.arrays.scratch import Scratch, new_scratch, shared_scratch, workers_blind_to
 from storage.errors import InputError
@@ -138,8 +138,12 @@ def _load(
             residents.run(Resident.restore, start.gamma / units.gamma)
         executor.replicate(Stripe.close, stripes)
         on_failure.pop_all()
-    small = min(EAGER_BYTES, options.limit // SMALL_IN_LIMIT) if options.limit else EAGER_BYTES
-    return Layout(problem, residents, units, m, scratch, small)
+    return Layout(problem, residents, units, m, scratch, small_bytes(options))
+
+
+def small_bytes(options: Options) -> int:
+    """A result's arrays under this size are kept in memory."""
+    return min(EAGER_BYTES, options.limit // SMALL_IN_LIMIT) if options.limit else EAGER_BYTES
 
 
 class _Divided(NamedTuple):

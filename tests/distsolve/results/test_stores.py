@@ -11,7 +11,6 @@ import xarray as xr
 import zarr
 
 from distsolve import ClusterPath, Graph, InputError, Iteration, KKTResiduals, Result, open_result
-from distsolve._results import path as _path_result
 from distsolve._results.path import PathStep
 from distsolve._results.stores import check_output, save_path, save_result
 from storage.arrays import chunks
@@ -86,7 +85,7 @@ def test_round_trip_and_other_readers(tmp_path, result):
 
 def test_lazy_arrays_in_and_out(tmp_path, monkeypatch):
     monkeypatch.setattr(chunks, "CHUNK_BYTES", 32)
-    monkeypatch.setattr(_path_result, "EAGER_BYTES", 300)
+    monkeypatch.setattr("storage.arrays.lazy.EAGER_BYTES", 300)
     result = make_result()
     save_result(replace(result, dual=da.from_array(result.dual, 7)), tmp_path / "a.zarr")
     opened = open_result(tmp_path / "a.zarr")

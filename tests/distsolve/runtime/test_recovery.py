@@ -52,7 +52,7 @@ def test_a_path_keeps_its_steps_when_a_worker_dies(problem, doomed, tmp_path, ve
 
 
 def test_workers_that_keep_dying_end_the_job(problem, doomed, monkeypatch):
-    monkeypatch.setattr("distsolve._runtime.job.MOST_LOSSES", 2)
+    monkeypatch.setattr("distsolve._runtime.residence.MOST_LOSSES", 2)
     callback = killer(doomed, [], lambda count: True)
     with pytest.raises(ConnectionError, match="2 losses with no progress"):
         solve(*problem, 1.0, client=doomed, checkpoint_every=1e9, callback=callback)

@@ -8,7 +8,7 @@ from sklearn.metrics import adjusted_rand_score
 import distsolve
 from distsolve import ClusterCountWarning, ConvexClustering, Graph, InputError
 from distsolve._cli import main
-from distsolve._models.clustering.learning import nodes, search
+from distsolve._models.clustering.cut import nodes, search
 from distsolve._runtime.job import Job
 
 pytestmark = pytest.mark.filterwarnings("error")

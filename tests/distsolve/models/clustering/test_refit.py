@@ -3,7 +3,7 @@ import pytest
 from sklearn.datasets import make_blobs
 
 from distsolve import ConvexClustering
-from distsolve._models.clustering.learning import refit
+from distsolve._models.clustering.cut import refit
 
 POINTS, _ = make_blobs(240, 3, centers=4, cluster_std=2.5, random_state=0)
 MASSES = np.random.default_rng(0).uniform(0.1, 10, 240)

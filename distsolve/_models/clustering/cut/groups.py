@@ -16,9 +16,9 @@ from contextlib import closing
 
 import numpy as np
 
+from distsolve._models.clustering.cut.mixture import mixture_labels
+from distsolve._models.clustering.cut.nodes import Nodes
 from distsolve._models.clustering.joining import Components
-from distsolve._models.clustering.learning.mixture import mixture_labels
-from distsolve._models.clustering.learning.nodes import Nodes
 from distsolve._runtime.options import Options
 from graphs.cuts.adjacency import Adjacency, Floats, Ints, adjacency
 from graphs.cuts.moves import Objective

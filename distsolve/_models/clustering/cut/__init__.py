@@ -1,0 +1,1 @@
+"""The cut search: one flat partition, by a normalised cut on the driver."""

@@ -1,1 +1,0 @@
-"""The search that learns weights: find the groups on the graph, then weights that give them."""
