@@ -39,10 +39,10 @@ HNSW = ((8, 40), (12, 24), (12, 40), (16, 40), (16, 80), (24, 80))
 EFFORTS = (4, 6, 8, 11, 14, 18, 24, 32, 48, 64, 96, 128, 192)
 FIRST_FITS = """
 import numpy as np, distsolve
-for d in {widths}:
+for d in (5, 12, 20, 33, 50):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(3000, d)) + 4 * rng.normal(size=(5, d))[np.arange(3000) % 5]
-    distsolve.ConvexClustering(n_clusters=5).fit(X)
+    distsolve.ConvexClustering({asked}).fit(X)
 """
 
 
@@ -229,16 +229,22 @@ def quality(args: Namespace, report: bench.Report) -> None:
         )
 
 
+def first_fits(checkout: Path, asked: str) -> float:
+    with TemporaryDirectory() as cache:
+        env = os.environ | {"NUMBA_CACHE_DIR": cache, "PYTHONPATH": str(checkout.resolve())}
+        command = [sys.executable, "-c", FIRST_FITS.format(asked=asked)]
+        run = partial(subprocess.run, command, env=env, cwd=cache, check=True, capture_output=True)
+        return bench.timed(run)[0]
+
+
 def first_run(args: Namespace, report: bench.Report) -> None:
-    code, times = FIRST_FITS.format(widths=(5, 12, 20, 33, 50)), []
-    for checkout in (Path(distsolve.__file__).parents[1], args.against) if args.against else ():
-        with TemporaryDirectory() as cache:
-            env = os.environ | {"NUMBA_CACHE_DIR": cache, "PYTHONPATH": str(checkout.resolve())}
-            run = partial(subprocess.run, [sys.executable, "-c", code], env=env, cwd=cache)
-            times.append(bench.timed(partial(run, check=True, capture_output=True))[0])
-    if times:
-        report.add("Five first fits", {"seconds": times[0], "the other checkout's": times[1]})
-        report.check("first fits, over the other's time", times[0] / times[1], "≤", 0.5)
+    for asked in ("n_clusters=5", "gamma=10") if args.against else ():
+        checkouts = Path(distsolve.__file__).parents[1], args.against
+        ours, theirs = (first_fits(checkout, asked) for checkout in checkouts)
+        report.add("Five first fits", {"with": asked, "seconds": ours, "the other's": theirs})
+    for row in report.tables.get("Five first fits", ()):
+        share = row["seconds"] / row["the other's"]
+        report.check(f"first fits with {row['with']}, over the other's time", share, "≤", 0.5)
 
 
 PARTS = {part.__name__: part for part in (speed, growth, memory, bound, quality, first_run)}
