@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from distsolve._plots.convergence import plot_convergence
     from distsolve._plots.dendrogram import plot_dendrogram
     from distsolve._plots.path import plot_path
+    from distsolve._plots.scores import plot_scores
+    from distsolve._plots.table import plot_table
     from distsolve._results.convergence import ConvergenceWarning
     from distsolve._results.path import ClusterPath
     from distsolve._results.result import ClusterCountWarning, Iteration, KKTResiduals, Result
@@ -68,6 +70,8 @@ __all__ = [
     "plot_convergence",
     "plot_dendrogram",
     "plot_path",
+    "plot_scores",
+    "plot_table",
     "recovery_interval",
     "solve",
     "solve_path",
@@ -106,6 +110,8 @@ _HOMES = {
     "plot_convergence": "distsolve._plots.convergence",
     "plot_dendrogram": "distsolve._plots.dendrogram",
     "plot_path": "distsolve._plots.path",
+    "plot_scores": "distsolve._plots.scores",
+    "plot_table": "distsolve._plots.table",
     "recovery_interval": "distsolve._models.clustering.recovery.interval",
     "solve": "distsolve._api.solve",
     "solve_path": "distsolve._api.path",

@@ -25,6 +25,7 @@ def build_parser() -> ArgumentParser:
         ("cluster", "cluster points, into K groups or at one value of gamma", _cluster),
         ("path", "cluster points at a sequence of values of gamma", _path),
         ("regress", "fit a linear model at each node, shared among neighbours", _regress),
+        ("cut", "cut a stored cluster tree into K groups, with no new solve", _cut),
         ("info", "describe points, a result store or a path store", _info),
         ("plot", "draw a result store or a path store", _plot),
         ("compile", "fill the cache of compiled kernels, so that no job waits for them", _compile),
@@ -49,9 +50,7 @@ def _generate(parser: ArgumentParser) -> None:
 
 
 def _cluster(parser: ArgumentParser) -> None:
-    group = parser.add_argument_group(
-        "how many clusters", "by default the number that lasts longest"
-    )
+    group = parser.add_argument_group("how many clusters", "by default the best supported number")
     add = group.add_mutually_exclusive_group().add_argument
     add("--gamma", type=float, metavar="G", help="the penalty; larger fuses more")
     add("--clusters", type=_whole(1), metavar="K", help="search for K clusters")
@@ -128,6 +127,16 @@ def _path(parser: ArgumentParser) -> None:
     _problem(parser)
 
 
+def _cut(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("store", metavar="STORE", help="a result store that has a tree")
+    add("--clusters", type=_whole(1), metavar="K", help="how many (default: the best score's)")
+    add("--labels", metavar="FILE", help="write the labels as CSV, row by row")
+    add("--points", metavar="INPUT", help="the points that were clustered, to copy their ids")
+    _columns(parser)
+    add("--overwrite", action="store_true", help="replace an earlier labels file")
+
+
 def _info(parser: ArgumentParser) -> None:
     parser.add_argument("store", metavar="STORE", help="a store, or anything `cluster` reads")
     _columns(parser)
@@ -139,13 +148,23 @@ def _plot(parser: ArgumentParser) -> None:
     add("--out", required=True, metavar="FILE", help="the picture to write: .png, .svg or .pdf")
     add(
         "--kind",
-        choices=["clusters", "path", "dendrogram", "convergence"],
+        choices=["clusters", "path", "dendrogram", "convergence", "scores", "table"],
         help="(default: clusters for a result, path for a path)",
     )
     add("--step", type=int, metavar="K", help="a path's step, from 0 (default: a lasting one)")
     add("--points", metavar="INPUT", help="the points to draw (default: recovered from the store)")
-    _columns(parser)
     add("--overwrite", action="store_true", help="replace an earlier picture")
+    add = parser.add_argument_group("cluster trees, and names").add_argument
+    add("--clusters", type=_whole(1), metavar="K", help="where to cut it (default: as the fit did)")
+    add(
+        "--layout",
+        choices=["graph", "points"],
+        help="what places the points (default: a tree's graph, if they have over 3 columns)",
+    )
+    add("--names", type=_names, metavar="A,B", help="a name for each cluster, in order of label")
+    add("--types", metavar="FILE", help="CSV with a line of names, and each point's known type")
+    add("--type-column", metavar="NAME", help="its column of types (default: the last)")
+    _columns(parser)
 
 
 def _compile(parser: ArgumentParser) -> None:

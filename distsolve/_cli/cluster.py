@@ -18,15 +18,16 @@ from distsolve._cli.models import (
     is_evolving,
     outcome,
     search_parameters,
+    tree_facts,
 )
 from distsolve._cli.progress import Progress
-from distsolve._cli.report import Report
+from distsolve._cli.report import LISTED_CLUSTERS, Report
 from distsolve._cli.solving import run_solver
 from distsolve._cli.table import read_points
 from distsolve._cli.updates import follow, rows_by_id
-from distsolve._models.clustering.fit import cluster
+from distsolve._models.clustering.fit import _search, cluster
 from distsolve._models.clustering.grouping import finished
-from distsolve._models.clustering.request import Request
+from distsolve._models.clustering.request import PLAIN, Request
 from distsolve._results.result import Result
 from distsolve._runtime.layout.labels import STRAY
 from distsolve._runtime.options import Options
@@ -34,9 +35,6 @@ from graphs.graph import Graph
 from storage.arrays.runs import RUN_VALUES, runs
 from storage.errors import InputError
 from storage.tables.points import Points
-
-# The text summary lists the features of this many clusters. The JSON has them all.
-LISTED_CLUSTERS = 30
 
 
 def run(args: Namespace, progress: Progress) -> Report:
@@ -63,7 +61,8 @@ def run(args: Namespace, progress: Progress) -> Report:
     def solver(points: Points, graph: Graph | None, **options: Any) -> Result:
         if kind is None:
             assert graph is not None
-            return cluster(points, graph, request, Options(**options))
+            progress.refitting = _search(graph, request, checked := Options(**options)) != PLAIN
+            return cluster(points, graph, request, checked)
         model = configured(kind, options, **parameters, **search_parameters(args))
         fit = partial(model.fit, points, graph=graph)
         if args.update:
@@ -94,10 +93,7 @@ def run(args: Namespace, progress: Progress) -> Report:
         more["n_strays"] = sum(int(np.count_nonzero(labels == STRAY)) for labels in batches)
     converged = result.converged
     if result.tree is not None:
-        more |= {
-            "n_leaves": len(result.tree.core_gammas),
-            "path_gap": float(result.tree.gaps.max()),
-        }
+        more |= tree_facts(result.tree)
         converged = converged and result.tree.converged
     report = solved.report(converged, **outcome(result, args.cuts), **more)
     return report if args.sparsity is None else replace(report, most_rows=LISTED_CLUSTERS)

@@ -2,27 +2,34 @@
 
 from argparse import Namespace
 from dataclasses import asdict
-from typing import Any
+from typing import Any, cast
 
+import numpy as np
 import zarr
 
-from distsolve._cli.models import stationarity
+from distsolve._cli.models import stationarity, tree_facts
 from distsolve._cli.progress import Progress
-from distsolve._cli.report import Report
+from distsolve._cli.report import LISTED_CLUSTERS, Report
 from distsolve._cli.table import point_facts, read_points
 from distsolve._results.stores import read_fields, read_steps
+from distsolve._results.tree import read_tree
 from storage.arrays.chunks import member_array, read_metadata
+from storage.arrays.runs import RUN_VALUES, runs
 from storage.staging import locate
 from storage.stores import results
 
 PER_STEP = ("gamma", "n_clusters", "objective", "gap")
 SETTINGS = ("norm", "tol", "method")
+REFIT = "of a refit to the clusters found, so it does not show that they are right"
 
 
 def run(args: Namespace, progress: Progress) -> Report:
     if results.is_store(read_metadata(locate(args.store)).get("attributes", {})):
         with results.reading_store(args.store) as root:
-            return Report(_store_facts(root))
+            facts = _store_facts(root)
+            if not root.attrs.get("has_tree"):
+                return Report(facts)
+            return Report(_with_tree(facts, root, args.store), most_rows=LISTED_CLUSTERS)
     return Report({"kind": "points", **point_facts(read_points(args.store, args, progress))})
 
 
@@ -60,9 +67,28 @@ def _store_facts(root: zarr.Group) -> dict[str, Any]:
         "kind": attributes["kind"],
         **({"model": model} if model else {}),
         "format_version": attributes["format_version"],
+        **({"certificate": REFIT} if job.get("search") else {}),
         "converged": attributes["certificate"]["converged"],
         **facts,
         "n_points": attributes["n_nodes"],
         "n_edges": shapes["edges"][0],
         "graph": attributes["parameters"]["graph"],
+    }
+
+
+def _with_tree(facts: dict[str, Any], root: zarr.Group, store: str) -> dict[str, Any]:
+    tree = read_tree(locate(store) / results.TREE, cast(zarr.Group, root[results.TREE]))
+    labels, count = member_array(root, "labels"), facts["n_clusters"]
+    sizes = np.zeros(count + 1, np.int64)
+    for run in runs(len(labels), RUN_VALUES):
+        sizes += np.bincount(labels[run] + 1, minlength=count + 1)
+    typical = member_array(root, "typical_rows")[:]
+    return {
+        **facts,
+        "converged": facts["converged"] and tree.converged,
+        **tree_facts(tree),
+        "n_strays": int(sizes[0]),
+        "cluster": list(range(count)),
+        "size": sizes[1:].tolist(),
+        "typical_rows": [tuple(rows[rows >= 0].tolist()) for rows in typical],
     }

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from distsolve._results.result import KKTResiduals, Result
+from distsolve._results.tree import ClusterTree
 from storage.errors import InputError
 
 if TYPE_CHECKING:
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
 
 Estimator = TypeVar("Estimator", bound="GraphEstimator")
 
+BEST_COUNTS = 5  # A summary lists so many numbers of clusters, best first.
 SEARCH = "only plain convex clustering has that choice"
 ONE_MODEL = "they choose different models"
 SQUARED = "that model has only the squared loss"
@@ -98,6 +100,15 @@ def outcome(result: Result, cuts: int | None) -> dict[str, Any]:
     if cuts is None:
         return facts | {"gap": result.gap}
     return facts | {"n_cuts": cuts, **stationarity(result.kkt)}
+
+
+def tree_facts(tree: ClusterTree) -> dict[str, Any]:
+    return {
+        "n_leaves": len(tree.core_gammas),
+        "path_steps": len(tree.gammas),
+        "path_gap": float(tree.gaps.max()),
+        "best_counts": tuple(sorted(tree.scores, key=lambda k: -tree.scores[k])[:BEST_COUNTS]),
+    }
 
 
 def stationarity(kkt: KKTResiduals) -> dict[str, Any]:

@@ -8,16 +8,20 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from distsolve._cli.cut import stored_tree
 from distsolve._cli.progress import Progress
 from distsolve._cli.report import Report
-from distsolve._cli.table import read_points
+from distsolve._cli.table import check_table_flags, read_points
+from distsolve._cli.types import read_types
 from distsolve._plots.axes import FIGURE
-from distsolve._plots.clusters import plot_clusters
+from distsolve._plots.clusters import MOST_COLUMNS, plot_clusters
 from distsolve._plots.convergence import plot_convergence
 from distsolve._plots.dendrogram import plot_dendrogram
 from distsolve._plots.path import plot_path
 from distsolve._plots.sample import rebuild_points
+from distsolve._plots.scores import plot_scores
 from distsolve._plots.steps import checked_path, in_order, step_number
+from distsolve._plots.table import plot_table
 from distsolve._results.path import ClusterPath
 from distsolve._results.result import Result
 from distsolve._results.stores import open_result, stored_identity
@@ -27,7 +31,9 @@ from storage.staging import check_destination, file_objection, is_inside, staged
 FORMATS = ("png", "svg", "pdf")
 DOTS_PER_INCH = 150
 WITH_POINTS = ("clusters", "path")
-TABLE_FLAGS = ("columns", "id-column", "header-line", "decimal", "encoding")
+NAMED = ("clusters", "dendrogram", "table")
+# The pictures that each flag applies to.
+KINDS_OF = {"clusters": (*NAMED, "scores"), "layout": ("clusters",), "names": NAMED, "types": NAMED}
 
 
 def run(args: Namespace, progress: Progress) -> Report:
@@ -41,6 +47,8 @@ def run(args: Namespace, progress: Progress) -> Report:
         step = step_number(checked_path(answer), args.step)
     progress.stage(f"drawing the {kind}")
     points, origin = _points(args, answer, model, progress) if kind in WITH_POINTS else (None, None)
+    types = None if args.types is None else read_types(args.types, args.type_column)
+    named = {"n_clusters": args.clusters, "names": args.names, "types": types}
 
     # A figure that pyplot does not know needs no display, and leaves nothing behind.
     figure: Any = Figure(**FIGURE)
@@ -48,13 +56,19 @@ def run(args: Namespace, progress: Progress) -> Report:
     if isinstance(answer, ClusterPath) and step is not None:
         one = answer._steps[step]
     if kind == "clusters":
-        axes = plot_clusters(one, points, ax=figure)
+        axes = plot_clusters(
+            one, points, layout="graph" if origin == "graph" else "points", **named, ax=figure
+        )
     elif kind == "convergence":
         axes = plot_convergence(one, ax=figure)
     elif kind == "path":
         axes = plot_path(checked_path(answer), points, step=step, ax=figure)
+    elif kind == "scores":
+        axes = plot_scores(answer, n_clusters=args.clusters, ax=figure)
+    elif kind == "table":
+        axes = plot_table(answer, **named, ax=figure)
     else:
-        axes = plot_dendrogram(checked_path(answer), step=step, ax=figure)
+        axes = plot_dendrogram(answer, step=step, **named, ax=figure)
     if origin == "coefficients":
         axes.set_title(f"{axes.get_title()}\neach node at its model's coefficients")
     with staged(args.out, args.overwrite, file_objection) as new:
@@ -66,7 +80,7 @@ def _check_output(args: Namespace) -> str:
     file_format = Path(args.out).suffix.lower().removeprefix(".")
     if file_format not in FORMATS:
         raise InputError(f"--out must end in .png, .svg or .pdf, and {args.out} does not")
-    for source in (args.store, args.points):
+    for source in (args.store, args.points, args.types):
         if source is not None and is_inside(args.out, source):
             raise InputError(f"--out {args.out} would be written over or inside {source}")
     check_destination(args.out, args.overwrite, file_objection)
@@ -76,16 +90,22 @@ def _check_output(args: Namespace) -> str:
 def _kind(args: Namespace, answer: Result | ClusterPath) -> str:
     """The picture to draw, once the other flags are seen to suit it."""
     kind = args.kind or ("clusters" if isinstance(answer, Result) else "path")
-    if isinstance(answer, Result) and (kind in ("path", "dendrogram") or args.step is not None):
+    lacking = ("path",) if getattr(answer, "tree", None) else ("path", "dendrogram")
+    if isinstance(answer, Result) and (kind in lacking or args.step is not None):
         flag = "--step" if args.step is not None else f"--kind {kind}"
         raise InputError(
             f"{flag} needs a store from `distsolve path`, but {args.store} holds one result"
         )
     if args.points is not None and kind not in WITH_POINTS:
         raise InputError(f"--kind {kind} draws no points, so leave out --points")
-    for flag in TABLE_FLAGS:
-        if args.points is None and getattr(args, flag.replace("-", "_")) is not None:
-            raise InputError(f"--{flag} says how to read --points, which was not given")
+    for flag, kinds in KINDS_OF.items():
+        if getattr(args, flag) is not None and kind not in kinds:
+            raise InputError(f"--{flag} needs --kind {' or '.join(kinds)}, not {kind}")
+    if args.type_column is not None and args.types is None:
+        raise InputError("--type-column needs --types")
+    if kind in ("scores", "table") or args.clusters or args.layout == "graph":
+        stored_tree(answer, args.store)
+    check_table_flags(args)
     return kind
 
 
@@ -104,8 +124,13 @@ def _points(
     args: Namespace, answer: Result | ClusterPath, model: Mapping[str, Any], progress: Progress
 ) -> tuple[Any, str]:
     """The points, or the nearest thing to them that the store holds, and which of those it is."""
-    if args.points is not None:
-        return read_points(args.points, args, progress), "given"
+    given = None if args.points is None else read_points(args.points, args, progress)
+    if isinstance(answer, Result) and answer.tree is not None:
+        wide = (answer.centroids if given is None else given).shape[1] > MOST_COLUMNS
+        if args.layout == "graph" or (wide and args.layout is None):
+            return given, "graph"
+    if given is not None:
+        return given, "given"
     first = answer if isinstance(answer, Result) else in_order(answer)[0].to_result(answer.graph)
     if "ridge" in model:
         return first.centroids, "coefficients"

@@ -24,6 +24,9 @@ class Progress:
         self._warned: set[str] = set()
         # If not, there is no gap to show.
         self.convex = True
+        # If so, the lines are those of any tree's path, and then the one of the refit.
+        self.refitting = False
+        self._path: set[float] = set()
 
     def stage(self, text: str) -> None:
         """Announce the work that starts now."""
@@ -34,6 +37,17 @@ class Progress:
 
     def iteration(self, line: "Iteration") -> None:
         """Show how far the solver is."""
+
+    def _describe(self, line: "Iteration") -> str:
+        if self.refitting and line.stage == "start":
+            return f"refit to the clusters found  gap {line.gap:.1e}"
+        if self.refitting:
+            self._path.add(line.gamma)
+            return (
+                f"tree's path  step {len(self._path)}  gamma {line.gamma:.3g}  gap {line.gap:.1e}"
+            )
+        text = f"gamma {line.gamma:.6g}  {line.stage}  objective {line.objective:.9g}"
+        return f"{text}  gap {line.gap:.1e}" if self.convex else text
 
     def warn(self, message: Warning | str, *origin: Any, **details: Any) -> None:
         text = " ".join(str(message).split())
@@ -55,7 +69,7 @@ class LogProgress(Progress):
     def iteration(self, line: "Iteration") -> None:
         if line.gamma != self._gamma or time.monotonic() - self._logged_at >= LOG_INTERVAL_SECONDS:
             self._gamma = line.gamma
-            self.stage(_describe(line, self.convex))
+            self.stage(self._describe(line))
 
 
 class LiveProgress(Progress):
@@ -82,7 +96,7 @@ class LiveProgress(Progress):
         print(text, file=sys.stderr, flush=True)
 
     def iteration(self, line: "Iteration") -> None:
-        self.display.update(self._task, description=_describe(line, self.convex))
+        self.display.update(self._task, description=self._describe(line))
 
 
 class _Notes(logging.Handler):
@@ -105,8 +119,3 @@ def show_progress(quiet: bool) -> Iterator[Progress]:
         if isinstance(progress, LiveProgress):
             stack.enter_context(progress.display)
         yield progress
-
-
-def _describe(line: "Iteration", convex: bool) -> str:
-    text = f"gamma {line.gamma:.6g}  {line.stage}  objective {line.objective:.9g}"
-    return f"{text}  gap {line.gap:.1e}" if convex else text

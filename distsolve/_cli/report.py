@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
 
-# The text lists this many of an embedding's or a genome's columns. The JSON has them all.
+# The text lists this many of an embedding's columns, and of the clusters. The JSON has them all.
 LISTED_NAMES = 60
+LISTED_CLUSTERS = 30
 
 
 class Status(IntEnum):

@@ -7,10 +7,12 @@ from typing import Any
 from distsolve._cli.labels import csv_outputs
 from distsolve._cli.models import masking
 from distsolve._cli.progress import Progress
+from storage.errors import InputError
 from storage.tables.points import Points, open_points
 
 # A line of progress names at most this many columns. The summary has them all.
 NAMED_COLUMNS = 12
+TABLE_FLAGS = ("columns", "id-column", "header-line", "decimal", "encoding")
 
 
 def open_table(source: str, args: Namespace, **choice: Any) -> Points:
@@ -41,6 +43,13 @@ def read_points(source: str, args: Namespace, progress: Progress, **choice: Any)
         reasons = [f"{name} ({why})" for name, why in points.left_out.items()]
         progress.stage(f"leaving out {_listed(reasons)}")
     return points
+
+
+def check_table_flags(args: Namespace) -> None:
+    """For a command whose points are optional."""
+    for flag in TABLE_FLAGS:
+        if args.points is None and getattr(args, flag.replace("-", "_")) is not None:
+            raise InputError(f"--{flag} says how to read --points, which was not given")
 
 
 def point_facts(points: Points) -> dict[str, Any]:

@@ -16,6 +16,9 @@ FIGURE: dict[str, Any] = {"figsize": (7.2, 4.8), "layout": "constrained"}
 MOST_VECTOR_MARKS = 5000
 # The margins and ticks of a log axis overflow if it goes much further from 1 than this.
 LOG_REACH = 1e140
+# So many clusters can each have a line of text, of about this height in inches.
+MOST_ROWS = 100
+ROW_INCHES = 0.24
 
 
 def axes_for(ax: Axes | Figure | None, width: int = 2) -> Axes:
@@ -37,6 +40,14 @@ def axes_for(ax: Axes | Figure | None, width: int = 2) -> Axes:
     return ax
 
 
+def row_axes(ax: Axes | Figure | None, rows: int) -> tuple[Axes, float]:
+    """Axes for rows of text, and the font size that fits. A new figure grows with them."""
+    axes = axes_for(ax)
+    if axes is not ax and isinstance(axes.figure, Figure):
+        axes.figure.set_size_inches(8.4, 1.2 + ROW_INCHES * min(rows, MOST_ROWS))
+    return axes, min(9.0, 0.75 * axes.bbox.height * 72 / axes.figure.dpi / max(rows, 1))
+
+
 def add_legend(ax: Axes, handles: Sequence[Artist], title: str | None = None) -> None:
     """Beside the axes if the figure will make room there, and otherwise inside them."""
     figure = ax.get_figure(root=True)
@@ -56,6 +67,11 @@ def on_log_scale(gammas: NDArray[np.float64]) -> tuple[NDArray[np.float64], floa
     margin = max(2.0, (positive.max() / positive.min()) ** 0.04)
     start = float(positive.min() / margin)
     return np.maximum(gammas, start), start
+
+
+def literal(text: str) -> str:
+    """A dollar sign would start mathematics."""
+    return text.replace("$", r"\$")
 
 
 def counted(count: int, noun: str) -> str:

@@ -4,33 +4,59 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.patheffects import withStroke
 from numpy.typing import NDArray
 
 from distsolve._plots.axes import add_legend, axes_for
+from distsolve._plots.cut import Names, checked_tree, cut_of
+from distsolve._plots.layout import graph_layout
 from distsolve._plots.palette import Palette
 from distsolve._plots.sample import checked_points, choose_rows, take_rows
 from distsolve._plots.view import View, scatter
-from distsolve._results.path import ClusterPath, PathStep
+from distsolve._results.path import PathStep
 from distsolve._results.result import Result
 from storage.errors import InputError
 
 # More dots than this only cover each other.
 MOST_DOTS = 40_000
+# So many of the largest clusters have their names written on them.
+MOST_NAMED = 40
+# Points with more columns are placed by their tree's graph, if they have one.
+MOST_COLUMNS = 3
 
 
-def plot_clusters(clustering: Any, points: Any, *, ax: Axes | None = None) -> Axes:
+def plot_clusters(
+    clustering: Any,
+    points: Any = None,
+    *,
+    layout: str | None = None,
+    n_clusters: int | None = None,
+    names: Names = None,
+    types: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
     """Draw points in the colours of their clusters.
 
     One column is drawn against the row number, and two or three as they are. More columns than
-    the axes have are projected on their principal components. Above 40,000 points a sample is
-    drawn, and the title says so.
+    the axes have are projected on their principal components, unless the fit has a tree, whose
+    graph then gives the places. Above 40,000 points a sample is drawn, and the title says so.
 
     Parameters
     ----------
-    clustering : Result, fitted estimator, or (n,) array of int
+    clustering : Result, fitted estimator, ClusterTree, or (n,) array of int
         Anything with ``labels`` or ``labels_``, or the labels. Stray points, labelled -1, are grey.
-    points : (n, d) array, data frame or path
+    points : (n, d) array, data frame or path, optional
         Where to draw each row: the points that were clustered, or any embedding of them.
+    layout : {"graph", "points"}, optional
+        What gives the places. By default a tree's graph, if there are no `points`, or they have
+        over three columns and `ax` is flat. Distances between its groups mean little.
+    n_clusters : int, optional
+        Where to cut a tree. By default as the fit did, or at a bare tree's best score.
+    names : list or dict, optional
+        A name for each cluster, or for some by their labels. By default the commonest of its
+        `types`.
+    types : (n,) array or pandas column, optional
+        Each point's known type, or a missing value.
     ax : matplotlib.axes.Axes, optional
         By default those of a new pyplot figure, which are 3-D for three columns.
 
@@ -46,40 +72,52 @@ def plot_clusters(clustering: Any, points: Any, *, ax: Axes | None = None) -> Ax
     >>> distsolve.plot_clusters(result, points).get_title()
     '2 clusters at γ = 2'
     """
-    labels = _labels(clustering)
-    points = checked_points(points, len(labels))
-    n, d = points.shape
-    palette = Palette(labels)
-    rows = choose_rows(palette, MOST_DOTS, d)
+    cut = cut_of(clustering, n_clusters, names, types)
+    n, palette = len(cut.labels), Palette(cut.labels)
+    points = None if points is None else checked_points(points, n)
+    d = 0 if points is None else points.shape[1]
+    if layout is None:
+        flat = getattr(ax, "name", None) != "3d"
+        layout = (
+            "graph" if cut.tree is not None and (not d or (d > MOST_COLUMNS and flat)) else "points"
+        )
+    if not isinstance(layout, str) or layout not in ("graph", "points"):
+        raise InputError(f"layout must be 'graph', 'points' or None, not {layout!r}")
+    rows = choose_rows(palette, MOST_DOTS, d if layout == "points" and d else 2)
     # Stray points go underneath. The others stay shuffled, so that no cluster hides another.
-    rows = rows[np.argsort(labels[rows] >= 0, kind="stable")]
-    sample = take_rows(points, rows)
+    rows = rows[np.argsort(cut.labels[rows] >= 0, kind="stable")]
 
-    ax = axes_for(ax, d)
-    view = View(ax, sample, points.columns)
-    places = view.project(sample)
-    scatter(ax, np.column_stack([places, rows]) if d == 1 else places, palette.of(rows))
-    view.label(places)
-    if d == 1:
-        ax.set_ylabel("row")
-        ax.locator_params(axis="y", integer=True)
-    # Another estimator's `gamma` means something else.
+    if layout == "graph":
+        places, ax = graph_layout(checked_tree(clustering), rows), axes_for(ax)
+        ax.set(xticks=[], yticks=[], xlabel="laid out by the neighbour graph")
+        ax.set_aspect("equal", "datalim")
+    elif points is None:
+        raise InputError('give the points to draw; only layout="graph", of a tree, needs none')
+    else:
+        sample, ax = take_rows(points, rows), axes_for(ax, d)
+        view = View(ax, sample, points.columns)
+        view.label(places := view.project(sample))
+        if d == 1:
+            places = np.column_stack([places, rows])
+            ax.set_ylabel("row")
+            ax.locator_params(axis="y", integer=True)
+    scatter(ax, places, palette.of(rows))
+    named = layout == "graph" or bool(cut.names)
+    if named and ax.name != "3d":
+        largest = palette.names[: min(palette.n_clusters, MOST_NAMED)]
+        for label in np.intersect1d(largest, cut.labels[rows]):
+            _write(ax, cut.names.get(label, f"#{label}"), places[cut.labels[rows] == label])
+    # Another estimator's `gamma` means something else, and a refit's means nothing to a reader.
     solved = isinstance(clustering, Result | PathStep)
-    title = palette.summary(getattr(clustering, "gamma" if solved else "gamma_", None))
-    ax.set_title(title + (f"\n{len(rows):,} of {n:,} points drawn" if len(rows) < n else ""))
-    add_legend(ax, palette.legend(), "label (points)")
+    gamma = None if cut.tree else getattr(clustering, "gamma" if solved else "gamma_", None)
+    drawn = f"\n{len(rows):,} of {n:,} points drawn" if len(rows) < n else ""
+    ax.set_title(palette.summary(gamma) + drawn)
+    add_legend(ax, palette.legend(cut.title if named else str), "label (points)")
     return ax
 
 
-def _labels(clustering: Any) -> NDArray[np.integer]:
-    if isinstance(clustering, ClusterPath):
-        raise InputError("a path has many clusterings; give one step, such as path[3]")
-    if hasattr(clustering, "fit") and not hasattr(clustering, "labels_"):
-        raise InputError(f"this {type(clustering).__name__} has no labels_; fit it first")
-    labels = np.asarray(getattr(clustering, "labels_", getattr(clustering, "labels", clustering)))
-    if labels.ndim != 1 or labels.dtype.kind not in "iu":
-        raise InputError(
-            "clustering must be a Result, a fitted estimator or one whole number for each point, "
-            f"but its labels have shape {labels.shape} and type {labels.dtype}"
-        )
-    return labels
+def _write(ax: Axes, name: str, places: NDArray[np.float64]) -> None:
+    """At the dot nearest to the middle, since a curved cluster has none there."""
+    x, y = places[np.linalg.norm(places - np.median(places, axis=0), axis=1).argmin()]
+    halo = [withStroke(linewidth=2, foreground="white")]
+    ax.text(x, y, name, size="x-small", ha="center", va="center", path_effects=halo)

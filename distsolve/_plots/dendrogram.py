@@ -1,6 +1,7 @@
-"""The tree of a path, with every point given the same width."""
+"""The dendrogram of a cluster tree, or of a path, where every point has the same width."""
 
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,10 +10,13 @@ from matplotlib.patches import Patch
 from numpy.typing import NDArray
 
 from distsolve._plots.axes import add_legend, axes_for, counted, on_log_scale
+from distsolve._plots.branches import TRUNK, draw_branches
+from distsolve._plots.cut import Names, checked_tree, cut_of
 from distsolve._plots.palette import Palette
 from distsolve._plots.steps import checked_path, in_order, step_number
 from distsolve._results.linkage import Tree, build_tree
 from distsolve._results.path import ClusterPath
+from storage.errors import InputError
 
 Array = NDArray[np.float64]
 
@@ -22,23 +26,40 @@ MOST_NAMED_LEAVES = 40
 # The shading has about one column for each pixel.
 SHADED_COLUMNS = 1000
 SHADE = "0.85"
-TRUNK = (0.2, 0.2, 0.2)
 
 
-def plot_dendrogram(path: ClusterPath, *, step: int | None = None, ax: Axes | None = None) -> Axes:
-    """Draw the tree of `ClusterPath.linkage`, with gamma on a log scale.
+def plot_dendrogram(
+    path: Any,
+    *,
+    step: int | None = None,
+    n_clusters: int | None = None,
+    names: Names = None,
+    types: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the top of a fit's `ClusterTree`, or the tree of `ClusterPath.linkage`.
 
-    A cluster's width is its number of points. Those with under 1/200 of the points are not
-    branches: they are shaded, up to the gamma at which they join one. Clusters that the path
-    leaves apart stay apart.
+    A cluster tree has a row for each cluster, with its label, name and size if there are at most
+    100, and a bar of its known types.
+
+    A path has gamma on a log scale. A cluster's width is its number of points. Those with under
+    1/200 of the points are not branches: they are shaded, up to the gamma at which they join one.
+    Clusters that the path leaves apart stay apart.
 
     Parameters
     ----------
-    path : ClusterPath
-        From `solve_path` or `open_result`.
+    path : fitted ConvexClustering, Result, ClusterTree or ClusterPath
+        A fit that has a tree, the tree, or a path.
     step : int, optional
-        The step that is marked, and whose clusters give the colours. By default, one whose
+        A path's step that is marked, and whose clusters give the colours. By default, one whose
         large clusters last long.
+    n_clusters : int, optional
+        Where to cut a cluster tree. By default as the fit did, or at a bare tree's best score.
+    names : list or dict, optional
+        A name for each of those clusters, or for some by their labels. By default the commonest
+        of its `types`.
+    types : (n,) array or pandas column, optional
+        Each point's known type, or a missing value.
     ax : matplotlib.axes.Axes, optional
         By default those of a new pyplot figure.
 
@@ -54,7 +75,16 @@ def plot_dendrogram(path: ClusterPath, *, step: int | None = None, ax: Axes | No
     >>> [label.get_text() for label in distsolve.plot_dendrogram(path).get_xticklabels()]
     ['2', '1', '0']
     """
-    step = step_number(checked_path(path), step)
+    if not isinstance(path, ClusterPath):
+        if step is not None:
+            raise InputError("step is for a ClusterPath; cut a cluster tree with n_clusters")
+        return draw_branches(checked_tree(path), cut_of(path, n_clusters, names, types), ax)
+    if any(option is not None for option in (n_clusters, names, types)):
+        raise InputError("n_clusters, names and types are for a cluster tree, not a ClusterPath")
+    return _draw_path(path, step_number(checked_path(path), step), ax)
+
+
+def _draw_path(path: ClusterPath, step: int, ax: Axes | None) -> Axes:
     n, chosen = path.graph.n_nodes, path._steps[step]
     palette, tree = Palette(np.asarray(chosen.labels)), build_tree(path._steps, n)
     heights, bottom = on_log_scale(tree.heights)

@@ -1,5 +1,6 @@
 """A colour for each cluster, the same in every picture of one clustering."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -43,11 +44,12 @@ class Palette:
         text = counted(self.n_clusters, "cluster")
         return text if gamma is None else f"{text} at γ = {gamma:.4g}"
 
-    def legend(self) -> list[Artist]:
+    def legend(self, title: Callable[[int], str] = str) -> list[Artist]:
         """The largest clusters, each with its label and size."""
         listed = self.n_listed
         handles = [
-            _dot(f"{self.names[k]} ({self.sizes[k]:,})", self.colours[k]) for k in range(listed)
+            _dot(f"{title(self.names[k])} ({self.sizes[k]:,})", self.colours[k])
+            for k in range(listed)
         ]
         if rest := self.sizes[listed : self.n_clusters].tolist():
             colour = self.colours[listed] if len(rest) == 1 else "none"

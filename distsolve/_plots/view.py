@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
-from distsolve._plots.axes import MOST_VECTOR_MARKS
+from distsolve._plots.axes import MOST_VECTOR_MARKS, literal
 
 Array = NDArray[np.float64]
 
@@ -20,9 +20,7 @@ class View:
     def __init__(self, ax: Axes, sample: Array, columns: tuple[str, ...] | None) -> None:
         self.ax, self.basis, self.origin = ax, None, sample.mean(axis=0)
         (n, d), room = sample.shape, 3 if ax.name == "3d" else 2
-        # A dollar sign in a name would start mathematics.
-        names = [name.replace("$", r"\$") for name in columns or ()]
-        self.names = names or [f"column {k}" for k in range(d)]
+        self.names = [*map(literal, columns or ())] or [f"column {k}" for k in range(d)]
         if d > room:
             centred = sample[: max(FITTED_VALUES // d, 100)] - self.origin
             centred = np.pad(centred, ((0, max(room - n, 0)), (0, 0)))
