@@ -25,7 +25,7 @@ from distsolve._cli.report import LISTED_CLUSTERS, Report
 from distsolve._cli.solving import run_solver
 from distsolve._cli.table import read_points
 from distsolve._cli.updates import follow, rows_by_id
-from distsolve._models.clustering.fit import _search, cluster
+from distsolve._models.clustering.fit import chosen_search, cluster
 from distsolve._models.clustering.grouping import finished
 from distsolve._models.clustering.request import PLAIN, Request
 from distsolve._results.result import Result
@@ -61,7 +61,9 @@ def run(args: Namespace, progress: Progress) -> Report:
     def solver(points: Points, graph: Graph | None, **options: Any) -> Result:
         if kind is None:
             assert graph is not None
-            progress.refitting = _search(graph, request, checked := Options(**options)) != PLAIN
+            progress.refitting = (
+                chosen_search(graph, request, checked := Options(**options)) != PLAIN
+            )
             return cluster(points, graph, request, checked)
         model = configured(kind, options, **parameters, **search_parameters(args))
         fit = partial(model.fit, points, graph=graph)

@@ -13,6 +13,7 @@ from graphs.graph import Graph, open_stored
 from graphs.partition.components import component_labels
 from storage.arrays.chunks import create_group, member_array
 from storage.arrays.lazy import loaded_if_small
+from storage.arrays.runs import RUN_VALUES, runs
 from storage.errors import InputError
 from storage.staging import Place
 from storage.stores import results
@@ -144,10 +145,12 @@ def by_appearance(labels: NDArray) -> NDArray[np.int64]:
 
 
 def first_rows(labels: NDArray) -> NDArray[np.int64]:
-    """The first place of each label, or the number of places if it has none."""
-    firsts = np.full(labels.max(initial=-1) + 1, len(labels))
-    np.minimum.at(firsts, labels, np.arange(len(labels)))
-    return firsts
+    """The first place of each label from 0, or the number of places if it has none."""
+    # The last entry takes the label −1.
+    firsts = np.full(labels.max(initial=-1) + 2, len(labels))
+    for run in runs(len(labels), RUN_VALUES):
+        np.minimum.at(firsts, labels[run], np.arange(run.start, run.stop))
+    return firsts[:-1]
 
 
 def write_tree(folder: Place, tree: ClusterTree) -> None:

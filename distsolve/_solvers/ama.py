@@ -26,13 +26,14 @@ class _Ascent:
         self._block = block
         self._lead = block.subdomain.zeros(block.z.shape)
         self._lead[:] = block.z
-        self._loads = block.loads()
+        self._loads = block.loads(1.0 * (block.weights > 0))
 
     def start(self) -> None:
         block, graph = self._block, self._block.graph
         # By Gershgorin's theorem, this is a safe step for each edge.
         self._lengths = block.subdomain.zeros(graph.n_edges, np.float32)
-        self._lengths[:] = 1 / (self._loads[graph.tails] + self._loads[graph.heads])
+        loads = self._loads[graph.tails] + self._loads[graph.heads]
+        self._lengths[:] = 1 / np.where(loads > 0, loads, 1.0)
         block.update_dual(0.0)
         self._minimize()
 

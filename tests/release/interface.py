@@ -33,8 +33,15 @@ def broken(promised, facts):
     return {
         subject: f"{fact} became {facts.get(subject, 'absent')}"
         for subject, fact in promised.items()
-        if facts.get(subject) != fact
+        if not holds(subject, fact, facts.get(subject))
     }
+
+
+def holds(subject, promised, fact):
+    """An argument that was required may gain a default, which breaks no call."""
+    if fact is not None and subject.endswith(" requires"):
+        return set(fact.split(", ")) <= {"", *promised.split(", ")}
+    return fact == promised or (fact is not None and fact.startswith(f"{promised}, default "))
 
 
 def describe_class(name, cls):

@@ -11,6 +11,7 @@ from distsolve._estimators.base import GraphEstimator, chosen_graph
 from distsolve._models.clustering.neighbors import neighbor_graph
 from distsolve._models.clustering.observed import observed_inputs
 from distsolve._results.result import Result
+from distsolve._results.tree import first_rows
 from distsolve._runtime.editing import rows_at
 from distsolve._runtime.inputs import Inputs, checked_masses
 from distsolve._runtime.layout.labels import STRAY
@@ -87,6 +88,5 @@ class Clusterer(ClusterMixin, GraphEstimator):
     def _keep(self, points: Points, result: Result) -> None:
         self._keep_result(result)
         self._points, self.centroids_ = points.pinned(), result.centroids
-        labels, first_rows = np.unique(self.labels_, return_index=True)
-        centres = rows_at(result.centroids, first_rows[labels != STRAY], self._options())
+        centres = rows_at(result.centroids, first_rows(self.labels_), self._options())
         self.cluster_centers_ = loaded_if_small(centres)

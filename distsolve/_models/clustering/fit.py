@@ -30,7 +30,7 @@ def cluster(
     inputs = observed_inputs(points, graph, masses, options)
     if (least := request.min_cluster_size) > graph.n_nodes:
         raise InputError(f"min_cluster_size is {least}, but there are {graph.n_nodes} points")
-    if (search := _search(graph, request, options)) == PLAIN:
+    if (search := chosen_search(graph, request, options)) == PLAIN:
         result = _solved(inputs, points, request, options, masses)
     else:
         result = group(inputs, points, request, search, options)
@@ -64,7 +64,7 @@ def _solved(
     return run_job(inputs, options, find, request.min_cluster_size, **request.identity())
 
 
-def _search(graph: Graph, request: Request, options: Options) -> str:
+def chosen_search(graph: Graph, request: Request, options: Options) -> str:
     """A γ, a phi or a graph states a model, whose weights are kept unless the user says so."""
     if request.search is not None:
         return request.search

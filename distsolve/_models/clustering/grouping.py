@@ -37,6 +37,7 @@ from graphs.neighbors.search.distances import Floats, Ints
 from storage.arrays.chunks import create_group, member_array, open_zarr
 from storage.arrays.joined import spool
 from storage.arrays.runs import RUN_VALUES, runs
+from storage.machine.budget import trim_heap
 from storage.staging import Place, is_taken
 from storage.stores import results
 from storage.stores.checkpoints import Checkpoint
@@ -77,13 +78,15 @@ def group(
         if search != TREE:
             return Found(by_appearance(cut_groups(points, graph, masses, request, options)))
         tree, count, probabilities = grow(inputs, points, request, options)
+        trim_heap()
         # Each stray leaf is a group of its own.
         branches = branches_at(tree._merges, count)
         branches[tree._strays] = count + np.arange(np.count_nonzero(tree._strays))
         return Found(by_appearance(branches)[tree.leaves], tree, probabilities)
 
     if out is None:
-        return _lasting(_refitted(find(), points, graph, masses, request, options), options)
+        result = _refitted(find(), points, graph, masses, request, options)
+        return _lasting(result, isinstance(graph.edges, np.ndarray), options)
     checkpoint = claim_output(out, options.overwrite, options.resume, inputs.paths)
     identity = _identity(points, graph, masses, request, search, options)
     if not options.resume:
@@ -97,14 +100,17 @@ def group(
             return earlier
         if not options.overwrite:
             check_same(stored, identity, out)
-    found = _saved(find, checkpoint, identity, options)
-    result = _refitted(found, points, graph, masses, request, options)
+    result = _refitted(
+        _saved(find, checkpoint, identity, options), points, graph, masses, request, options
+    )
     written = replace(result, tree=result.tree and _copied(result.tree, options))
     save_result(written, out, overwrite=options.overwrite or options.resume, identity=identity)
     # A tree that was read from the checkpoint may not outlast that.
     if options.client is None and not options.limit and not options.resume:
-        result = _lasting(result, options)
+        result = _lasting(result, True, options)
     else:
+        del result, written
+        trim_heap()
         result = cast(Result, open_result(out))
     finish(checkpoint, options, inputs.paths)
     return result
@@ -191,7 +197,7 @@ def _refitted(
     if (tree := found.tree) is None:
         return replace(without_strays(result, strays), _typical=None)
     assert found.probabilities is not None
-    probabilities = np.where(strays[found.labels], 0.0, found.probabilities)
+    (probabilities := found.probabilities)[strays[found.labels]] = 0.0
     return replace(without_strays(result, strays), tree=tree, probabilities=probabilities)
 
 
@@ -206,14 +212,20 @@ def _is_small(array: Any, options: Options) -> bool:
     )
 
 
-def _lasting(result: Result, options: Options) -> Result:
-    """With arrays that no longer read the points: in memory, or else made from scratch files."""
+def _lasting(result: Result, held: bool, options: Options) -> Result:
+    """With arrays that no longer read the points: in memory, or else made from scratch files.
+
+    `held` says that the graph it was made from is in memory.
+    """
     graph, dual = result.graph, result.dual
     assert dual is not None
-    centroids, edges, weights = (
-        np.asarray(array) if _is_small(array, options) else array
-        for array in (result.centroids, graph.edges, graph.weights)
-    )
+    centroids: Any = result.centroids
+    edges: Any = graph.edges
+    weights: Any = graph.weights
+    if _is_small(centroids, options):
+        centroids = np.asarray(centroids)
+    if options.client is None and not options.limit or (held and _is_small(edges, options)):
+        edges, weights = np.asarray(edges), np.asarray(weights)
     if _is_small(dual, options):
         kept: Any = np.asarray(dual)
     else:

@@ -4,6 +4,8 @@ The graph is divided into blocks once. The walks that learn its weights, the pat
 assignment of the other points all run there. The driver orders the merges of the leaves.
 """
 
+import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,10 +15,11 @@ from distsolve._models.clustering.means import Grouped, group_means
 from distsolve._models.clustering.request import Request
 from distsolve._models.clustering.tree import top
 from distsolve._models.clustering.tree.leaves import NONE, Leaves
-from distsolve._models.clustering.tree.path import Path, least_core
+from distsolve._models.clustering.tree.path import TOL, Path, least_core
 from distsolve._models.clustering.tree.walks import (
     COLUMNS,
     Diffused,
+    Learned,
     Walker,
     find_firmness,
     learn,
@@ -36,6 +39,7 @@ from graphs.graph import Graph, adopt
 from graphs.neighbors.metrics import MAPPED, mapped
 from graphs.neighbors.repeats import Distinct
 from graphs.neighbors.search.distances import Floats
+from graphs.partition.subgraph import Labels
 from storage.tables.points import Points, open_points
 
 # Data with up to so many numbers is sorted to seed its walks, so the rows' order does not matter.
@@ -56,92 +60,102 @@ class Grown(NamedTuple):
 
 def grow(inputs: Inputs, points: Points, request: Request, options: Options) -> Grown:
     """The `points` keep any holes, which are filled in those of the `inputs`."""
-    graph, given = inputs.graph, None if inputs.masses is None else np.asarray(inputs.masses)
-    masses = _leaders_masses(graph, given, request.own_graph)
-    # Pulls were multiplied by the masses as they were given.
-    typical = 1.0 if masses is None else float(np.median(masses[masses > 0]))
-    leaders = graph.n_nodes if masses is None else int(np.count_nonzero(masses))
-    default = "n_neighbors" in graph.parameters and graph.parameters.get("phi") is None
-    pulled = default and request.own_graph and masses is not None
-    width = None if default else float(points.shape[1] > NARROW_COLUMNS)
-    comparable = request.own_graph and request.metric in MAPPED
-    space = mapped(points, request.metric) if comparable else points
-    resident = Residence(
-        Inputs(inputs.points, graph, masses, Diffused(), _keys(inputs.points, masses)),
-        replace(options, norm=2),
-    )
+    with _Growth(inputs, points, request, options) as growth:
+        return growth.surviving(growth.run)
 
-    def attempt(layout: Layout) -> Grown:
-        executor, least = layout.problem.executor, least_core(leaders)
-        learned = executor.collective(
-            learn, layout.problem.blocks, request.random_state, pulled, width
-        )
-        wanted = request.n_clusters or 1
-        while True:
-            path = Path(layout, learned, least, options, resident.pause)
-            path.run(leaders)
-            if len(path.cores.gammas) >= wanted or least == 1:
-                break
-            least = max(min(least - 1, leaders // (CORES_PER_CLUSTER * wanted)), 1)
 
-        with timings.transferring():
-            leaves, cores = (
-                np.asarray(_held(layout, path.leaves, name)) for name in ("labels", "cores")
-            )
-        power = top.setting(top.BROAD_POWER, learned.width if default else 0.0)
-        sharpness = top.setting(top.SHARPNESS, learned.width)
-        broad, sharp = (
-            _view(path, leaders / typical, *weighing)
-            for weighing in ((power, 0.0), (sharp_power(learned.width), sharpness))
-        )
-        sizes = np.maximum(np.bincount(leaves, masses) / typical, 1e-9)
-        means = group_means(Grouped(space, leaves, given), options)
-        edge_weight = leaders / max(2 * layout.n_edges, leaders)
-        known = top.Contracted(
-            broad, sharp, sizes, np.bincount(leaves), means, comparable, learned.width, edge_weight
-        )
-        resident.pause()
-        built = top.build_top(
-            known, request.min_cluster_size, np.random.default_rng(request.random_state)
-        )
+class _Growth(Residence):
+    def __init__(self, inputs: Inputs, points: Points, request: Request, options: Options) -> None:
+        graph, self._points, self._request = inputs.graph, points, request
+        self._given = None if inputs.masses is None else np.asarray(inputs.masses)
+        self._masses = masses = _leaders_masses(graph, self._given, request.own_graph)
+        self._leaders = graph.n_nodes if masses is None else int(np.count_nonzero(masses))
+        self._default_weights = graph.parameters.get("phi", "not a neighbour graph") is None
+        resident = Inputs(inputs.points, graph, masses, Diffused(), _keys(inputs.points, masses))
+        super().__init__(resident, replace(options, norm=2))
+
+    def run(self, layout: Layout) -> Grown:
+        request, executor = self._request, layout.problem.executor
+        pulled = self._default_weights and request.own_graph and self._masses is not None
+        width = None if self._default_weights else float(self._points.shape[1] > NARROW_COLUMNS)
+        seed = request.random_state
+        learned = executor.collective(learn, layout.problem.blocks, seed, pulled, width)
+        path = self._path(layout, learned)
+        leaves = _fetch(layout, _labels, path.leaves, "labels", dtype=np.int32)
+        contracted = self._contracted(layout, path, learned.width, leaves)
+        self.pause()
+        built = top.build_top(contracted, request.min_cluster_size, np.random.default_rng(seed))
 
         best = max(built.scores, key=built.scores.__getitem__)
-        chosen = min(request.n_clusters or best, int(np.count_nonzero(~built.strays)))
-        groups = path.leaves.derive(
-            Leaves.grouped, branches_at(built.merges, chosen).astype(np.int32)
-        )
+        count = min(request.n_clusters or best, int(np.count_nonzero(~built.strays)))
+        branches = branches_at(built.merges, count).astype(np.int32)
+        groups = path.leaves.derive(Leaves.grouped, branches)
         executor.collective(find_firmness, learned.walkers, groups)
-        # Until here leaves are numbered by their keys. Users get them by first appearance.
-        order = np.argsort(first_rows(leaves))
+        firmness = _fetch(layout, _firmness, learned.walkers)
+        return Grown(self._tree(layout, path, leaves, built), count, firmness)
+
+    def _path(self, layout: Layout, learned: Learned) -> Path:
+        least, wanted = least_core(self._leaders), self._request.n_clusters or 1
+        while True:
+            path = Path(layout, learned, least, self._options, self.pause)
+            path.run(self._leaders)
+            if len(path.cores.gammas) >= wanted or least == 1:
+                return path
+            least = max(min(least - 1, self._leaders // (CORES_PER_CLUSTER * wanted)), 1)
+
+    def _contracted(
+        self, layout: Layout, path: Path, width: float, leaves: Labels
+    ) -> top.Contracted:
+        request, masses, leaders = self._request, self._masses, self._leaders
+        typical = 1.0 if masses is None else float(np.median(masses[masses > 0]))
+        # A few very heavy rows would make all other groups look too small to keep apart.
+        heaviest = typical * math.sqrt(leaders)
+        sizes = np.bincount(leaves, None if masses is None else np.minimum(masses, heaviest))
+
+        def view(power: float, sharpness: float) -> top.View:
+            parts = path.leaves.fetch(Leaves.contracted, len(sizes), heaviest, power, sharpness)
+            links, sums = (sum(each[1:], each[0]) for each in zip(*parts, strict=True))
+            scale = leaders / typical / (2 * sums[-1] or 1.0)
+            return top.View((links + links.T) * (scale / 2), sums[:-1] * scale)
+
+        comparable = request.own_graph and request.metric in MAPPED
+        space = mapped(self._points, request.metric) if comparable else self._points
+        return top.Contracted(
+            broad=view(top.setting(top.BROAD_POWER, width * self._default_weights), 0.0),
+            sharp=view(sharp_power(width), top.setting(top.SHARPNESS, width)),
+            sizes=np.maximum(sizes / typical, 1e-9),
+            rows=np.bincount(leaves),
+            means=group_means(Grouped(space, leaves, self._given), self._options),
+            comparable=comparable,
+            width=width,
+            edge_weight=leaders / max(2 * layout.n_edges, leaders),
+        )
+
+    def _tree(self, layout: Layout, path: Path, leaves: Labels, built: top.Top) -> ClusterTree:
+        """Until here leaves are numbered by their keys. Users get them by first appearance."""
+        graph, order = self.inputs.graph, np.argsort(first_rows(leaves))
         numbers = np.append(np.argsort(order), NONE)
         with timings.transferring():
-            firmness = np.asarray(
-                HeldRows(layout.residents.derive(_firmness, learned.walkers), leaves.shape)
-            )
-            path_points = gather(
+            points = gather(
                 layout, HeldRows(layout.residents.derive(_points), (len(leaves), COLUMNS))
             )
             weights = gather(layout, HeldRows(layout.residents.derive(_weights), (layout.n_edges,)))
-        tree = ClusterTree(
+        return ClusterTree(
             leaves=numbers[leaves],
-            cores=numbers[cores],
+            cores=numbers[_fetch(layout, _labels, path.leaves, "cores", dtype=np.int32)],
             core_gammas=path.cores.gammas[order],
             scores=built.scores,
-            points=path_points,
+            points=points,
             graph=adopt(
-                graph.edges, weights, graph.n_nodes, graph.parameters | {"learned": True}, graph
+                graph.edges, weights, len(leaves), graph.parameters | {"learned": True}, graph
             ),
             gammas=np.array(path.gammas),
             gaps=np.array(path.gaps),
-            converged=bool(max(path.gaps) <= path.tol),
+            converged=bool(max(path.gaps) <= TOL),
             _merges=numbers[built.merges],
             _strays=built.strays[order],
-            _least=request.min_cluster_size,
+            _least=self._request.min_cluster_size,
         )
-        return Grown(tree, chosen, firmness)
-
-    with resident:
-        return resident.surviving(attempt)
 
 
 def _leaders_masses(graph: Graph, masses: Floats | None, own: bool) -> Floats | None:
@@ -166,18 +180,11 @@ def _keys(points: Points, masses: Floats | None) -> Samples | None:
     return Samples((open_points(keys[:, None].astype(float)),))
 
 
-def _view(path: Path, volume: float, power: float, sharpness: float) -> top.View:
-    """Scaled so that the graph would have this volume if every leader's mass were 1."""
-    parts = path.leaves.fetch(Leaves.contracted, len(path.cores.gammas), power, sharpness)
-    links, sums = (sum(each[1:], each[0]) for each in zip(*parts, strict=True))
-    scale = volume / (2 * sums[-1] or 1.0)
-    return top.View((links + links.T) * (scale / 2), sums[:-1] * scale)
-
-
-def _held(layout: Layout, leaves: Any, name: str) -> HeldRows:
-    return HeldRows(
-        layout.residents.derive(_labels, leaves, name), (layout.problem.n_nodes,), np.int32
-    )
+def _fetch(layout: Layout, rows: Callable[..., BlockRows], *args: Any, dtype: Any = float) -> Any:
+    """A number for each row, from ``rows(resident, *args)`` on each block."""
+    with timings.transferring():
+        parts = layout.residents.derive(rows, *args)
+        return np.asarray(HeldRows(parts, (layout.problem.n_nodes,), dtype))
 
 
 def _labels(resident: Resident, leaves: Leaves, name: str) -> BlockRows:

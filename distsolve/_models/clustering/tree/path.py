@@ -27,7 +27,7 @@ from distsolve._runtime.options import Options
 from distsolve._solvers.ama import ama
 from distsolve._solvers.block import Block
 from distsolve._solvers.certificate import Certificate, Snapped
-from distsolve._solvers.monitor import MAX_ITER, Monitor
+from distsolve._solvers.monitor import Monitor
 from graphs.partition.blocks import Ints
 from graphs.partition.subgraph import Labels
 
@@ -35,8 +35,10 @@ GAMMA_RATIO = math.sqrt(2)
 MOST_STEPS = 30
 COVERED = 0.9  # The path stops when this share of the leaders is in clusters of the least size.
 FIRST_CHECK = 10  # AMA's steps before a γ's first certificate.
-# Each step's gap. A small problem can afford the smaller, which tells its clusters more exactly.
-LOOSE_TOL, TIGHT_TOL, SMALL_EDGES = 1e-3, 1e-3, 100_000
+TOL = 1e-3  # The gap that each γ must reach.
+# A small problem goes on to this gap, which tells its clusters more exactly, but only for so many
+# steps, and so many steps times points.
+AIM, MOST_SPARE_STEPS, SPARE_WORK = 1e-6, 300, 400_000
 
 
 def least_core(leaders: int) -> int:
@@ -64,6 +66,16 @@ class Cores:
         return found
 
 
+class _Monitor(Monitor):
+    """Once no more than `settles_at` steps are left, a gap of TOL is enough."""
+
+    settles_at: int
+
+    @property
+    def converged(self) -> bool:
+        return self.gap <= (TOL if self.steps_left <= self.settles_at else self.tol)
+
+
 class Path:
     """Solves the path on the blocks, and leaves every node with a leaf.
 
@@ -80,7 +92,6 @@ class Path:
     ) -> None:
         self._layout, self._learned, self._least = layout, learned, least
         self._options, self._pause, self._started = options, pause, time.perf_counter()
-        self.tol = TIGHT_TOL if layout.n_edges < SMALL_EDGES else LOOSE_TOL
         self.leaves = learned.walkers.derive(Leaves)
         self.cores = Cores()
         self.gammas: list[float] = []
@@ -93,7 +104,7 @@ class Path:
         gamma = blocks.sum(Block.totals)[3] / (self._learned.squared_volumes or 1.0)
         gamma *= math.sqrt(least) if least > 1 else 0.0
         while True:
-            found = self._solve(gamma)
+            found = self._solve(gamma, min(MOST_SPARE_STEPS, SPARE_WORK // leaders))
             covered = self._take_cores(found.snapped, least, False)
             if covered >= COVERED * leaders or not found.penalty or len(self.gammas) == MOST_STEPS:
                 break
@@ -107,7 +118,7 @@ class Path:
             self._take_cores(found.snapped, 1, True, fresh=True)
             self._assign(True)
 
-    def _solve(self, gamma: float) -> Certificate:
+    def _solve(self, gamma: float, spare_steps: int) -> Certificate:
         problem, options = self._layout.problem, self._options
 
         def report(stage: str, found: Certificate, steps: int, cg_steps: int) -> None:
@@ -117,8 +128,8 @@ class Path:
                     Iteration(stage, gamma, seconds, found.objective, found.gap, steps, 0)
                 )
 
-        steps = options.max_iter or MAX_ITER["ama"]
-        monitor = Monitor(problem, self.tol, steps, report, lambda _: self._pause())
+        monitor = _Monitor(problem, AIM, options.max_steps, report, lambda _: self._pause())
+        monitor.settles_at = options.max_steps - spare_steps
         problem.blocks.queue(Block.set_gamma, gamma)
         with timings.solving(problem.executor), iterating(self._layout, True):
             if gamma:

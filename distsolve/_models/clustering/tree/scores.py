@@ -6,12 +6,13 @@ rest with the one that splits it next in the tree:
     relief(g) = log(split(g) / ((cut(g) + prior) (1 / v + 1 / (V − v))))
 
 On narrow data a count's score is its groups' mean relief. On wide data, groups nest at many scales,
-and relief would choose the few coarsest. There the score is mostly
+and relief would choose the few coarsest. There the score is
 
-    − (share of the weight that is cut) − RESOLUTION × E − SCALE × log E,    E = Σ_g (v_g / V)²
+    − cut − 3 sharp cut − RESOLUTION × E − SCALE × log E,    E = Σ_g (v_g / V)²
 
-which is modularity at a low resolution, as in Reichardt and Bornholdt, "Statistical mechanics of
-community detection" (2006), with a term that lets many small groups count.
+where the cuts are shares of the weight in each view of `top`. That is modularity at a low
+resolution, as in Reichardt and Bornholdt, "Statistical mechanics of community detection" (2006),
+with a term that lets many small groups count. Only groups that are all but apart add their relief.
 
 One cluster outscores the best other count by as much as the graph lacks a group in clear relief.
 """
@@ -22,9 +23,10 @@ from scipy import sparse
 from distsolve._results.tree import branches_at
 from graphs.cuts.adjacency import Adjacency, Ints, contract
 from graphs.cuts.consensus import MOST_GROUPS
+from graphs.partition.subgraph import Labels
 
-RESOLUTION, SCALE = 0.15, 0.035
-WIDE_RELIEF = 0.01  # Relief's weight in the score of wide data.
+SHARP_WEIGHT, RESOLUTION, SCALE = 3.0, 0.4, 0.035
+APART, APART_WEIGHT = 3.0, 0.2  # On wide data, a mean relief over the first counts this much.
 PRIOR = 0.1  # In points' volumes, as in `graphs.cuts.moves`.
 LEAF_SPLIT = 0.25  # The normalised cut that is taken to split a leaf.
 CHANCE = 3.0  # A group of v points may have a relief of this / √v by chance.
@@ -33,30 +35,53 @@ CHANCE = 3.0  # A group of v points may have a relief of this / √v by chance.
 CLEAR_RELIEF, CLEAR_MEAN_RELIEF = (1.0, 0.55), 0.75
 
 
-def scores_of(graph: Adjacency, merges: Ints, width: float, least: float) -> dict[int, float]:
+class _Groups:
+    """Groups that merge, each under the number of one of its first parts."""
+
+    def __init__(self, graph: Adjacency, labels: Labels, count: int) -> None:
+        starts, neighbors, weights, self.volumes, self.sizes = contract(graph, labels, count)
+        self._links = sparse.csr_array((weights, neighbors, starts), (count, count)).toarray()
+        self.cuts, self.splits = self._links.sum(axis=1), np.full(count, LEAF_SPLIT)
+        self.roots, self._total = np.arange(count), self.volumes.sum()
+
+    @property
+    def cut_share(self) -> float:
+        return float(self.cuts.sum() / self._total)
+
+    def merge(self, pair: Labels) -> None:
+        (a, b), links = self.roots[pair], self._links
+        self.splits[a] = (links[a, b] + PRIOR) * (1 / self.volumes[a] + 1 / self.volumes[b])
+        self.volumes[a] += self.volumes[b]
+        self.sizes[a] += self.sizes[b]
+        links[a] += links[b]
+        links[a, a] = links[:, b] = 0.0
+        links[:, a], self.cuts[a], self.cuts[b] = links[a], links[a].sum(), 0.0
+        self.roots[self.roots == b] = a
+
+
+def scores_of(
+    graph: Adjacency, sharp: Adjacency, merges: Ints, width: float, least: float
+) -> dict[int, float]:
     """For each count up to MOST_GROUPS at which no group is under the `least` size."""
     count = min(len(graph.sizes), 2 * MOST_GROUPS)
-    groups = branches_at(merges, count)
-    small = contract(graph, groups.astype(np.int32), count)
-    links = sparse.csr_array((small.weights, small.neighbors, small.starts), (count,) * 2).toarray()
-    volumes, sizes, cuts = small.volumes, small.sizes, links.sum(axis=1)
-    total, splits, alive = volumes.sum(), np.full(count, LEAF_SPLIT), np.ones(count, bool)
-    roots, scores, clearest, best_mean = np.arange(count), {}, -1.0, -1.0
-    for left, pair in zip(range(count, 1, -1), groups[merges[1 - count :]], strict=True):
-        if left <= MOST_GROUPS and sizes[alive].min() >= least:
-            own, rest = volumes[alive], np.maximum(total - volumes[alive], 1e-30)
-            relief = np.log(splits[alive] / ((cuts[alive] + PRIOR) * (1 / own + 1 / rest)))
+    labels = branches_at(merges, count).astype(np.int32)
+    groups, sharp_groups = _Groups(graph, labels, count), _Groups(sharp, labels, count)
+    total, scores, clearest, best_mean = groups.volumes.sum(), {}, -1.0, -1.0
+    for left, pair in zip(range(count, 1, -1), labels[merges[1 - count :]], strict=False):
+        alive = groups.roots == np.arange(count)
+        if left <= MOST_GROUPS and groups.sizes[alive].min() >= least:
+            own = groups.volumes[alive]
+            rest = np.maximum(total - own, 1e-30)
+            parting = (groups.cuts[alive] + PRIOR) * (1 / own + 1 / rest)
+            relief = np.log(groups.splits[alive] / parting)
             clearest = max(clearest, (relief - CHANCE / np.sqrt(np.minimum(own, rest))).max())
             mean, expected = relief @ own / total, ((own / total) ** 2).sum()
-            wide = -cuts[alive].sum() / total - RESOLUTION * expected - SCALE * np.log(expected)
-            scores[left] = width * (wide + WIDE_RELIEF * mean) + (1 - width) ** 3 * mean
-            best_mean = max(best_mean, mean)
-        a, b = roots[pair]
-        splits[a] = (links[a, b] + PRIOR) * (1 / volumes[a] + 1 / volumes[b])
-        volumes[a], sizes[a] = volumes[a] + volumes[b], sizes[a] + sizes[b]
-        links[a] += links[b]
-        links[a, [a, b]] = links[:, b] = 0.0
-        links[:, a], cuts[a], alive[b], roots[roots == b] = links[a], links[a].sum(), False, a
+            wide = APART_WEIGHT * max(mean - APART, 0.0)
+            wide -= groups.cut_share + SHARP_WEIGHT * sharp_groups.cut_share
+            wide -= RESOLUTION * expected + SCALE * np.log(expected)
+            scores[left], best_mean = width * wide + (1 - width) ** 3 * mean, max(best_mean, mean)
+        groups.merge(pair)
+        sharp_groups.merge(pair)
     lack = float(np.interp(width, (0, 1), CLEAR_RELIEF)) - clearest
     if width < 0.5:
         lack = max(lack, CLEAR_MEAN_RELIEF - best_mean)

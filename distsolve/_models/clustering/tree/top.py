@@ -23,6 +23,7 @@ from graphs.cuts.consensus import nest, partitions
 from graphs.cuts.moves import Objective
 from graphs.neighbors.knn import knn_graph
 from graphs.neighbors.queries import bridges, nearest_others
+from graphs.neighbors.search.distances import squared_lengths
 
 BROAD_POWER = 0.5, 0.0  # Of the graph's own weights.
 SHARPNESS = 0.0, 2.0
@@ -101,27 +102,32 @@ def build_top(leaves: Contracted, least: int, rng: np.random.Generator) -> Top:
     if len(kept) == 1:
         return Top(first, strays, {1: 0.0})
     width, rows, sizes = leaves.width, leaves.rows[kept], leaves.sizes[kept]
-    views = _joined(leaves.broad.only(~strays), leaves.sharp.only(~strays), leaves, kept)
+    broad_view, sharp_view, ends, nearness = _joined(leaves, ~strays)
     # With a least size, that is what the sizes must count.
-    broad, sharp = (view.adjacency(rows.astype(float) if least > 1 else sizes) for view in views)
-    floor = float(least) if least > 1 else float(sizes.min())
-
-    def objective(priors: tuple[float, float]) -> Objective:
+    sizes, floor = (rows.astype(float), float(least)) if least > 1 else (sizes, float(sizes.min()))
+    found = []
+    for view, priors, trust in (
+        (broad_view, BROAD_PRIOR, 1.0),
+        (sharp_view, SHARP_PRIOR, setting(SHARP_TRUST, width)),
+    ):
         prior = priors[0] * (priors[1] / priors[0]) ** width
-        return Objective(prior, floor, setting(BALANCE, width))
-
-    found, trust = [], setting(SHARP_TRUST, width)
-    for _ in range(REPEATS):
-        found += partitions(broad, objective(BROAD_PRIOR), rng)
-        for each in partitions(sharp, objective(SHARP_PRIOR), rng):
-            found.append(each._replace(contrast=trust * each.contrast))
+        # Only weights like the prior can make near components merge before far ones.
+        graph = view.with_links(ends, prior * nearness).adjacency(sizes)
+        for _ in range(REPEATS):
+            own = partitions(graph, Objective(prior, floor, setting(BALANCE, width)), rng)
+            found += [each._replace(contrast=trust * each.contrast) for each in own]
+    broad = broad_view.adjacency(sizes)
     merges = nest(broad, found, setting(EVENNESS, width), Objective(0.0, floor))
-    scores = scores_of(broad, merges, width, floor)
+    scores = scores_of(broad, sharp_view.adjacency(sizes), merges, width, floor)
     return Top(np.concatenate([first, kept[merges]]), strays, scores)
 
 
-def _joined(broad: View, sharp: View, leaves: Contracted, kept: Ints) -> tuple[View, View]:
-    """The views, connected by edges between the leaves' means."""
+def _joined(leaves: Contracted, kept: NDArray[np.bool_]) -> tuple[View, View, Ints, Floats]:
+    """The views, connected by edges between the leaves' means, and the bridges among those.
+
+    A bridge's nearness goes from 0 for the longest to at most 1.
+    """
+    broad, sharp = leaves.broad.only(kept), leaves.sharp.only(kept)
     means, sizes = leaves.means[kept], leaves.sizes[kept]
     count, components = connected_components(broad.links)
     if count >= SHATTERED and leaves.comparable:
@@ -132,13 +138,14 @@ def _joined(broad: View, sharp: View, leaves: Contracted, kept: Ints) -> tuple[V
         between = components[ends[:, 0]] != components[ends[:, 1]]
         broad, sharp = (view.with_links(ends[between], weights[between]) for view in (broad, sharp))
         count, components = connected_components(broad.links)
-    if count > 1:
-        ends = bridges(means, components.astype(np.int64))
-        weights = np.full(len(ends), BRIDGE * leaves.edge_weight)
-        broad, sharp = (view.with_links(ends, weights) for view in (broad, sharp))
+    spans = bridges(means, components.astype(np.int64)) if count > 1 else np.empty((0, 2), np.int64)
+    weights = np.full(len(spans), BRIDGE * leaves.edge_weight)
+    broad, sharp = (view.with_links(spans, weights) for view in (broad, sharp))
+    logs = np.log(np.maximum(squared_lengths(means, spans), np.finfo(float).tiny))
+    nearness = (logs.max(initial=-np.inf) - logs) / max(np.ptp(logs) if count > 1 else 0.0, 1.0)
     if leaves.comparable and (share := setting(MEANS_SHARE, leaves.width)):
         nearest = nearest_others(means, k := min(NEAREST_MEANS, len(means) - 1))
         ends = np.column_stack([np.arange(len(means)).repeat(k), nearest.ravel()])
         weights = sizes.repeat(k) * share * broad.links.sum() / (2 * k * sizes.sum())
         broad = broad.with_links(ends, weights)
-    return broad, sharp
+    return broad, sharp, spans, nearness

@@ -1,4 +1,5 @@
 import json
+from functools import partial
 
 import numpy as np
 import pytest
@@ -8,13 +9,18 @@ from sklearn.metrics import adjusted_rand_score
 import distsolve
 from distsolve import ClusterCountWarning, ConvexClustering, Graph, InputError
 from distsolve._cli import main
-from distsolve._models.clustering.cut import nodes, search
-from distsolve._runtime.job import Job
+from distsolve._models.clustering import grouping
+from distsolve._models.clustering.cut import nodes
 
 pytestmark = pytest.mark.filterwarnings("error")
 
 DIGITS, DIGIT = load_digits(return_X_y=True)
 OVERLAPPING, BLOB = make_blobs(600, centers=[(0, 0), (4, 0), (0, 5)], random_state=0)
+
+
+@pytest.fixture(params=["tree", "cut"])
+def estimator(request):
+    return partial(ConvexClustering, search=request.param)
 
 
 def grid(rows, columns):
@@ -26,8 +32,8 @@ def grid(rows, columns):
     return Graph(np.vstack([across, down]))
 
 
-def test_digits_are_found_and_certified_on_the_user_s_points(verify):
-    model = ConvexClustering(n_clusters=10).fit(DIGITS)
+def test_digits_are_found_and_certified_on_the_user_s_points(estimator, verify):
+    model = estimator(n_clusters=10).fit(DIGITS)
     assert adjusted_rand_score(DIGIT, model.labels_) >= 0.8
     assert model.n_clusters_ == 10
     verify(DIGITS, model.result_)
@@ -37,54 +43,54 @@ def test_digits_are_found_and_certified_on_the_user_s_points(verify):
 
 @pytest.mark.parametrize("norm", [1, 2, np.inf])
 @pytest.mark.parametrize("count", [1, 2, 7, 39, 40])
-def test_any_count_is_had_exactly_and_is_the_optimum_s(count, norm, optimum, verify):
+def test_any_count_is_had_exactly_and_is_the_optimum_s(estimator, count, norm, optimum, verify):
     points = np.random.default_rng(count).normal(size=(40, 3))
-    model = ConvexClustering(n_clusters=count, norm=norm).fit(points)
+    model = estimator(n_clusters=count, norm=norm).fit(points)
     assert model.n_clusters_ == count
     verify(points, model.result_)
     value, _ = optimum(points, model.graph_, model.gamma_, norm)
     assert model.objective_ == pytest.approx(value, rel=2e-6)
 
 
-def test_outliers_do_not_use_up_the_clusters():
+def test_outliers_do_not_use_up_the_clusters(estimator):
     rng = np.random.default_rng(0)
     points, truth = make_blobs(900, n_features=12, centers=3, center_box=(-3, 3), random_state=1)
     points = np.vstack([points, 8 * rng.normal(size=(6, 12))])
-    labels = ConvexClustering(n_clusters=3).fit_predict(points)
+    labels = estimator(n_clusters=3).fit_predict(points)
     assert adjusted_rand_score(truth, labels[:900]) > 0.98
 
 
-def test_small_separate_groups_survive_beside_large_ones():
+def test_small_separate_groups_survive_beside_large_ones(estimator):
     centres, sizes = [(0, 0), (9, 0), (40, 0), (40, 12), (52, 6)], [1500, 1500, 40, 40, 40]
     points, truth = make_blobs(sizes, centers=centres, random_state=0)
-    assert adjusted_rand_score(truth, ConvexClustering(n_clusters=5).fit_predict(points)) > 0.99
+    assert adjusted_rand_score(truth, estimator(n_clusters=5).fit_predict(points)) > 0.99
 
 
-def test_thin_spirals_are_followed():
+def test_thin_spirals_are_followed(estimator):
     turns, arm = np.tile(np.linspace(1, 50, 100) ** 0.5, 3), np.repeat(np.arange(3), 100)
     angles = turns + arm * 2 * np.pi / 3
     points = turns[:, None] * np.c_[np.cos(angles), np.sin(angles)]
-    assert adjusted_rand_score(arm, ConvexClustering(n_clusters=3).fit_predict(points)) == 1
+    assert adjusted_rand_score(arm, estimator(n_clusters=3).fit_predict(points)) == 1
 
 
-def test_with_no_count_the_groups_of_wide_data_are_found():
+def test_with_no_count_the_groups_of_wide_data_are_found(estimator):
     points, truth = make_blobs(1200, n_features=20, centers=6, center_box=(-2, 2), random_state=0)
-    assert adjusted_rand_score(truth, ConvexClustering().fit_predict(points)) > 0.98
+    assert adjusted_rand_score(truth, estimator().fit_predict(points)) > 0.98
 
 
 @pytest.mark.parametrize("copies", [4, 15])
-def test_near_copies_do_not_shatter_the_graph(copies):
+def test_near_copies_do_not_shatter_the_graph(estimator, copies):
     points, truth = make_moons(300, noise=0.06, random_state=0)
     noise = 1e-6 * np.random.default_rng(0).normal(size=(300 * copies, 2))
-    labels = ConvexClustering(n_clusters=2).fit_predict(points.repeat(copies, axis=0) + noise)
+    labels = estimator(n_clusters=2).fit_predict(points.repeat(copies, axis=0) + noise)
     assert adjusted_rand_score(truth.repeat(copies), labels) == 1
 
 
-def test_one_hot_answers_give_their_groups():
+def test_one_hot_answers_give_their_groups(estimator):
     rng = np.random.default_rng(1)
     group = rng.integers(0, 4, 1500)
     answers = np.where(rng.random((1500, 5)) < 0.85, group[:, None], rng.integers(0, 7, (1500, 5)))
-    model = ConvexClustering(n_clusters=4).fit(np.eye(7)[answers].reshape(1500, -1))
+    model = estimator(n_clusters=4).fit(np.eye(7)[answers].reshape(1500, -1))
     assert model.n_clusters_ == 4
     assert adjusted_rand_score(group, model.labels_) > 0.9
 
@@ -112,11 +118,11 @@ def test_a_given_phi_or_graph_keeps_its_weights_unless_asked():
         assert adjusted_rand_score(BLOB, model.labels_) > 0.85
 
 
-def test_a_seed_repeats_the_fit_and_units_change_nothing():
+def test_a_seed_repeats_the_fit_and_units_change_nothing(estimator):
     points = np.random.default_rng(0).normal(size=(500, 8))
 
     def labels(scale=1.0, **settings):
-        return ConvexClustering(n_clusters=6, **settings).fit_predict(points * scale)
+        return estimator(n_clusters=6, **settings).fit_predict(points * scale)
 
     assert np.array_equal(labels(), labels(1e-7))
     assert np.array_equal(labels(random_state=5), labels(1e9, random_state=5))
@@ -124,40 +130,45 @@ def test_a_seed_repeats_the_fit_and_units_change_nothing():
     assert len(set(labels(random_state=None))) == 6
 
 
-def test_workers_find_the_same_groups(client):
-    labels = ConvexClustering(n_clusters=10, client=client).fit_predict(DIGITS)
-    assert np.array_equal(labels, ConvexClustering(n_clusters=10).fit_predict(DIGITS))
+def test_workers_find_the_same_groups(estimator, client):
+    labels = estimator(n_clusters=10, client=client).fit_predict(DIGITS)
+    assert np.array_equal(labels, estimator(n_clusters=10).fit_predict(DIGITS))
 
 
 def test_under_a_tight_limit_a_sample_finds_the_groups(monkeypatch, tmp_path):
     monkeypatch.setattr(nodes, "MOST_BYTES", 8e5)
     points, truth = make_moons(3000, noise=0.05, random_state=0)
-    model = ConvexClustering(n_clusters=2, memory_limit="20GB", scratch=tmp_path)
+    model = ConvexClustering(n_clusters=2, search="cut", memory_limit="20GB", scratch=tmp_path)
     assert adjusted_rand_score(truth, model.fit_predict(points)) > 0.99
     assert model.converged_
     with pytest.raises(InputError, match="learning weights on a graph that is given"):
         model.set_params(learn_weights=True).fit(points, distsolve.knn_graph(points))
 
 
-def test_a_resumed_fit_does_not_search_again(tmp_path, monkeypatch):
+def test_a_resumed_fit_does_not_search_again(estimator, tmp_path, monkeypatch):
     def stop(*_):
         raise KeyboardInterrupt
 
-    expected = ConvexClustering(n_clusters=3).fit_predict(OVERLAPPING)
-    model = ConvexClustering(n_clusters=3, out=tmp_path / "r.zarr", resume=True)
+    expected = estimator(n_clusters=3).fit_predict(OVERLAPPING)
+    model = estimator(n_clusters=3, out=tmp_path / "r.zarr", resume=True, checkpoint_every=0)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):  # noqa: PT012
-        patch.setattr(Job, "solve", stop)
+        patch.setattr(grouping, "refit", stop)
         model.fit(OVERLAPPING)
     with pytest.raises(InputError, match="random_state"):
         model.set_params(random_state=1).fit(OVERLAPPING)
-    monkeypatch.setattr(search, "find_groups", stop)
+    for name in ("grow", "cut_groups"):
+        monkeypatch.setattr(grouping, name, stop)
     assert np.array_equal(model.set_params(random_state=0).fit_predict(OVERLAPPING), expected)
     assert [path.name for path in tmp_path.iterdir()] == ["r.zarr"]
+    assert model.tree_ is None or np.array_equal(model.tree_.cut(3), expected)
+    # Once it has finished, it does not even seek the neighbours.
+    monkeypatch.setattr("distsolve._models.clustering.base.neighbor_graph", stop)
+    assert np.array_equal(model.fit_predict(OVERLAPPING), expected)
 
 
-def test_too_few_distinct_points_are_reported():
+def test_too_few_distinct_points_are_reported(estimator):
     with pytest.warns(ClusterCountWarning, match="only 5 distinct points"):
-        assert ConvexClustering(n_clusters=6).fit(np.tile(np.eye(5), (9, 1))).n_clusters_ == 5
+        assert estimator(n_clusters=6).fit(np.tile(np.eye(5), (9, 1))).n_clusters_ == 5
 
 
 @pytest.mark.parametrize(
@@ -165,6 +176,9 @@ def test_too_few_distinct_points_are_reported():
     [
         ({"gamma": 1, "learn_weights": True}, "not both"),
         ({"learn_weights": "yes"}, "learn_weights must be"),
+        ({"gamma": 1, "search": "tree"}, "not both"),
+        ({"search": "leiden"}, "search must be"),
+        ({"search": "tree", "learn_weights": True}, "cannot go with"),
         ({"random_state": -1}, "random_state must be"),
     ],
 )
@@ -175,7 +189,11 @@ def test_bad_arguments_are_named(settings, message):
 
 @pytest.mark.parametrize(
     ("flags", "settings"),
-    [("--seed 3", {"random_state": 3}), ("--no-learn-weights", {"learn_weights": False})],
+    [
+        ("--seed 3", {"random_state": 3}),
+        ("--no-learn-weights", {"learn_weights": False}),
+        ("--search cut", {"search": "cut"}),
+    ],
 )
 def test_the_command_agrees_with_the_estimator(flags, settings, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
