@@ -12,6 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distsolve._models.clustering.means import Grouped, group_means
+from distsolve._models.clustering.neighbors import neighbor_graph
+from distsolve._models.clustering.observed import imputed
 from distsolve._models.clustering.request import Request
 from distsolve._models.clustering.tree import top
 from distsolve._models.clustering.tree.leaves import NONE, Leaves
@@ -36,14 +38,15 @@ from distsolve._runtime.options import Options
 from distsolve._runtime.residence import Residence
 from distsolve._solvers.model import Samples
 from graphs.graph import Graph, adopt
-from graphs.neighbors.metrics import MAPPED, mapped
+from graphs.neighbors.metrics import MAPPED, has_holes, mapped
 from graphs.neighbors.repeats import Distinct
 from graphs.neighbors.search.distances import Floats
 from graphs.partition.subgraph import Labels
 from storage.tables.points import Points, open_points
 
-# Data with up to so many numbers is sorted to seed its walks, so the rows' order does not matter.
-MOST_SORTED_VALUES = 2**21
+# The driver reads data of up to so many numbers whole. It fills any holes, and sorts the rows to
+# seed their walks, so that their order does not matter.
+SMALL_VALUES = 2**21
 # A graph that was given has the width 0 if the points have at most these columns, and otherwise 1.
 NARROW_COLUMNS = 3
 # If more clusters are asked for than there are leaves, cores are this many times under their mean.
@@ -60,7 +63,16 @@ class Grown(NamedTuple):
 
 def grow(inputs: Inputs, points: Points, request: Request, options: Options) -> Grown:
     """The `points` keep any holes, which are filled in those of the `inputs`."""
-    with _Growth(inputs, points, request, options) as growth:
+    graph, plain = inputs.graph, inputs.masses is None and "ties" not in inputs.graph.parameters
+    if (
+        request.own_graph
+        and plain
+        and math.prod(points.shape) <= SMALL_VALUES
+        and has_holes(points)
+    ):
+        # With their holes filled from their neighbours, points have better neighbours.
+        graph = neighbor_graph(imputed(points, graph), options, **request.neighbors)
+    with _Growth(replace(inputs, graph=graph), points, request, options) as growth:
         return growth.surviving(growth.run)
 
 
@@ -173,7 +185,7 @@ def _leaders_masses(graph: Graph, masses: Floats | None, own: bool) -> Floats | 
 def _keys(points: Points, masses: Floats | None) -> Samples | None:
     """Each row's place when the leaders are sorted, and then the followers."""
     n, d = points.shape
-    if n * d > MOST_SORTED_VALUES:
+    if n * d > SMALL_VALUES:
         return None
     ranks = Distinct.of(points.read_all()).labels + (0 if masses is None else n * (masses == 0))
     keys = np.argsort(np.argsort(ranks, kind="stable"))

@@ -27,12 +27,12 @@ from graphs.partition.subgraph import Labels
 
 SHARP_WEIGHT, RESOLUTION, SCALE = 3.0, 0.4, 0.035
 APART, APART_WEIGHT = 3.0, 0.2  # On wide data, a mean relief over the first counts this much.
-PRIOR = 0.1  # In points' volumes, as in `graphs.cuts.moves`.
+PRIOR, SPLIT_PRIOR = 0.1, 0.4  # Added to a cut and to a split, as in `graphs.cuts.moves`.
 LEAF_SPLIT = 0.25  # The normalised cut that is taken to split a leaf.
 CHANCE = 3.0  # A group of v points may have a relief of this / √v by chance.
 # Uniform populations have no group with more relief than that, and these. In few dimensions they
 # have wider gaps by chance, so there the mean relief must reach the third too.
-CLEAR_RELIEF, CLEAR_MEAN_RELIEF = (1.0, 0.55), 0.75
+CLEAR_RELIEF, CLEAR_MEAN_RELIEF = (1.0, 0.55), 0.7
 
 
 class _Groups:
@@ -50,7 +50,7 @@ class _Groups:
 
     def merge(self, pair: Labels) -> None:
         (a, b), links = self.roots[pair], self._links
-        self.splits[a] = (links[a, b] + PRIOR) * (1 / self.volumes[a] + 1 / self.volumes[b])
+        self.splits[a] = (links[a, b] + SPLIT_PRIOR) * (1 / self.volumes[a] + 1 / self.volumes[b])
         self.volumes[a] += self.volumes[b]
         self.sizes[a] += self.sizes[b]
         links[a] += links[b]
@@ -74,8 +74,9 @@ def scores_of(
             rest = np.maximum(total - own, 1e-30)
             parting = (groups.cuts[alive] + PRIOR) * (1 / own + 1 / rest)
             relief = np.log(groups.splits[alive] / parting)
-            clearest = max(clearest, (relief - CHANCE / np.sqrt(np.minimum(own, rest))).max())
-            mean, expected = relief @ own / total, ((own / total) ** 2).sum()
+            chance = CHANCE / np.sqrt(np.minimum(own, rest))
+            clearest, expected = max(clearest, (relief - chance).max()), ((own / total) ** 2).sum()
+            mean = (relief - chance / 2) @ own / total
             wide = APART_WEIGHT * max(mean - APART, 0.0)
             wide -= groups.cut_share + SHARP_WEIGHT * sharp_groups.cut_share
             wide -= RESOLUTION * expected + SCALE * np.log(expected)

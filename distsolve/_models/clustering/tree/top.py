@@ -15,7 +15,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.cluster.hierarchy import cut_tree, linkage
 from scipy.sparse.csgraph import connected_components
+from scipy.spatial.distance import cdist, pdist
 
 from distsolve._models.clustering.tree.scores import scores_of
 from graphs.cuts.adjacency import Adjacency, Floats, Ints
@@ -23,15 +25,15 @@ from graphs.cuts.consensus import nest, partitions
 from graphs.cuts.moves import Objective
 from graphs.neighbors.knn import knn_graph
 from graphs.neighbors.queries import bridges, nearest_others
-from graphs.neighbors.search.distances import squared_lengths
+from graphs.partition.subgraph import Labels
 
 BROAD_POWER = 0.5, 0.0  # Of the graph's own weights.
 SHARPNESS = 0.0, 2.0
 NEAREST_MEANS = 5
 MEANS_SHARE = 0.0, 0.35  # The weight of the edges between means, over that of the graph's own.
-BROAD_PRIOR = 0.7, 4.0
+BROAD_PRIOR = 0.1, 4.0
 SHARP_PRIOR = 0.01, 4.0
-SHARP_TRUST = 0.6, 1.0  # A factor on the contrast of the sharp view's partitions.
+SHARP_TRUST = 0.8, 1.0  # A factor on the contrast of the sharp view's partitions.
 BALANCE = 0.5, 2.0
 EVENNESS = 0.15, 0.35
 REPEATS = 3  # Partitions of each view at each count.
@@ -39,6 +41,7 @@ BRIDGE = 0.01  # A bridge only says which component is nearest, so it has this s
 # Near-copies of points use up each other's neighbours, and leave many components. From this many,
 # the neighbour graph of the leaves' means joins them, with the second share of the total volume.
 SHATTERED, SHATTERED_SHARE = 20, 0.05
+LARGE_COMPONENT = 0.02  # As a share of the points. Such components merge by their distances.
 
 
 class View(NamedTuple):
@@ -102,31 +105,44 @@ def build_top(leaves: Contracted, least: int, rng: np.random.Generator) -> Top:
     if len(kept) == 1:
         return Top(first, strays, {1: 0.0})
     width, rows, sizes = leaves.width, leaves.rows[kept], leaves.sizes[kept]
-    broad_view, sharp_view, ends, nearness = _joined(leaves, ~strays)
     # With a least size, that is what the sizes must count.
     sizes, floor = (rows.astype(float), float(least)) if least > 1 else (sizes, float(sizes.min()))
+    broad, sharp = (view.adjacency(sizes) for view in _joined(leaves, ~strays))
     found = []
-    for view, priors, trust in (
-        (broad_view, BROAD_PRIOR, 1.0),
-        (sharp_view, SHARP_PRIOR, setting(SHARP_TRUST, width)),
+    for graph, priors, trust in (
+        (broad, BROAD_PRIOR, 1.0),
+        (sharp, SHARP_PRIOR, setting(SHARP_TRUST, width)),
     ):
         prior = priors[0] * (priors[1] / priors[0]) ** width
-        # Only weights like the prior can make near components merge before far ones.
-        graph = view.with_links(ends, prior * nearness).adjacency(sizes)
         for _ in range(REPEATS):
             own = partitions(graph, Objective(prior, floor, setting(BALANCE, width)), rng)
             found += [each._replace(contrast=trust * each.contrast) for each in own]
-    broad = broad_view.adjacency(sizes)
+    if components.max() + 1 - len(set(components[strays])) < SHATTERED:
+        by_distance = _by_distance(components[kept], leaves.means[kept], sizes)
+        found = [
+            each._replace(labels=by_distance.get(each.n_groups, each.labels)) for each in found
+        ]
     merges = nest(broad, found, setting(EVENNESS, width), Objective(0.0, floor))
-    scores = scores_of(broad, sharp_view.adjacency(sizes), merges, width, floor)
+    scores = scores_of(broad, sharp, merges, width, floor)
     return Top(np.concatenate([first, kept[merges]]), strays, scores)
 
 
-def _joined(leaves: Contracted, kept: NDArray[np.bool_]) -> tuple[View, View, Ints, Floats]:
-    """The views, connected by edges between the leaves' means, and the bridges among those.
+def _by_distance(components: Ints, means: Floats, sizes: Floats) -> dict[int, Labels]:
+    """Partitions into fewer groups than there are large components, of which cuts say nothing."""
+    members = sparse.csr_array((sizes, (components, np.arange(len(sizes)))))
+    totals = members.sum(axis=1)
+    large = np.flatnonzero(totals >= LARGE_COMPONENT * totals.sum())
+    if len(large) < 3:
+        return {}
+    centres = members @ means / np.maximum(totals, 1e-300)[:, None]
+    nearest = cdist(centres, centres[large]).argmin(axis=1)
+    nearest[large] = np.arange(len(large))
+    groups = cut_tree(linkage(pdist(centres[large]), "average"))[nearest[components]]
+    return {len(large) - k: groups[:, k].astype(np.int32) for k in range(1, len(large) - 1)}
 
-    A bridge's nearness goes from 0 for the longest to at most 1.
-    """
+
+def _joined(leaves: Contracted, kept: NDArray[np.bool_]) -> tuple[View, View]:
+    """The views, connected by edges between the leaves' means."""
     broad, sharp = leaves.broad.only(kept), leaves.sharp.only(kept)
     means, sizes = leaves.means[kept], leaves.sizes[kept]
     count, components = connected_components(broad.links)
@@ -138,14 +154,13 @@ def _joined(leaves: Contracted, kept: NDArray[np.bool_]) -> tuple[View, View, In
         between = components[ends[:, 0]] != components[ends[:, 1]]
         broad, sharp = (view.with_links(ends[between], weights[between]) for view in (broad, sharp))
         count, components = connected_components(broad.links)
-    spans = bridges(means, components.astype(np.int64)) if count > 1 else np.empty((0, 2), np.int64)
-    weights = np.full(len(spans), BRIDGE * leaves.edge_weight)
-    broad, sharp = (view.with_links(spans, weights) for view in (broad, sharp))
-    logs = np.log(np.maximum(squared_lengths(means, spans), np.finfo(float).tiny))
-    nearness = (logs.max(initial=-np.inf) - logs) / max(np.ptp(logs) if count > 1 else 0.0, 1.0)
+    if count > 1:
+        ends = bridges(means, components.astype(np.int64))
+        weights = np.full(len(ends), BRIDGE * leaves.edge_weight)
+        broad, sharp = (view.with_links(ends, weights) for view in (broad, sharp))
     if leaves.comparable and (share := setting(MEANS_SHARE, leaves.width)):
         nearest = nearest_others(means, k := min(NEAREST_MEANS, len(means) - 1))
         ends = np.column_stack([np.arange(len(means)).repeat(k), nearest.ravel()])
         weights = sizes.repeat(k) * share * broad.links.sum() / (2 * k * sizes.sum())
         broad = broad.with_links(ends, weights)
-    return broad, sharp, spans, nearness
+    return broad, sharp

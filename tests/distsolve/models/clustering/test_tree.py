@@ -14,7 +14,7 @@ from distsolve._models.clustering.tree.path import Cores
 pytestmark = pytest.mark.filterwarnings("error")
 
 DIGITS, DIGIT = load_digits(return_X_y=True)
-BLOBS, BLOB = make_blobs(900, 12, centers=5, center_box=(-2, 2), random_state=3)
+BLOBS, BLOB = make_blobs(900, 12, centers=5, center_box=(-3, 3), random_state=3)
 MOONS, MOON = make_moons(600, noise=0.06, random_state=0)
 
 
@@ -169,8 +169,17 @@ def test_copies_are_weights_and_rows_of_no_weight_change_nothing():
     assert adjusted_rand_score(BLOB[idle], weighted.labels_[idle]) > 0.7
 
 
+@pytest.mark.parametrize("columns", [2, 12])
+def test_near_components_merge_before_far_ones(columns):
+    centres = np.outer([0, 110, 15, 50], np.eye(columns)[0])
+    points, truth = make_blobs(800, centers=centres, shuffle=False, random_state=0)
+    tree = ConvexClustering().fit(points).tree_
+    for k, groups in ((4, [0, 1, 2, 3]), (3, [0, 1, 0, 2]), (2, [0, 1, 0, 0])):
+        assert np.array_equal(tree.cut(k), np.array(groups)[truth])
+
+
 def test_two_heavy_rows_do_not_merge_far_groups():
-    points, truth = make_blobs(800, 6, centers=4, random_state=0)
+    points, truth = make_blobs(800, 12, centers=4, random_state=0)
     masses = np.r_[1e7, 1e7, np.ones(798)]
     labels = ConvexClustering(n_clusters=4).fit_predict(points, sample_weight=masses)
     assert adjusted_rand_score(truth, labels) == 1
