@@ -81,7 +81,7 @@ def _search() -> None:
 def _solve(columns: int) -> None:
     points = _groups(POINTS, columns, min(columns, 6))
     graph = distsolve.knn_graph(points)
-    for request in (Request(n_clusters=4, own_graph=True), Request(own_graph=True)):
+    for request in (Request(own_graph=True), Request(search="cut", own_graph=True)):
         cluster(open_points(points), graph, request, Options(n_blocks=2))
     distsolve.solve_path(points, graph, n_steps=5, n_blocks=2)
     for method, tol in (("ssnal", 1e-12), ("admm", 1e-6), ("ama", 1e-6)):

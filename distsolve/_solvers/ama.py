@@ -26,7 +26,7 @@ class _Ascent:
         self._block = block
         self._lead = block.subdomain.zeros(block.z.shape)
         self._lead[:] = block.z
-        self._loads = block.loads(1.0 * (block.weights > 0))
+        self._loads = block.loads((block.weights > 0).astype(float))
 
     def start(self) -> None:
         block, graph = self._block, self._block.graph

@@ -95,15 +95,20 @@ def test_quality(tmp_path, monkeypatch):
     np.savez("b.npz", points=points, labels=labels, edges=distsolve.knn_graph(points).edges)
     monkeypatch.syspath_prepend(SCRIPTS)
     quality = importlib.import_module("quality")
-    monkeypatch.setattr(quality.bench, "in_fresh_process", lambda function, path: function(path))
-    flags = "--suite . --real a.npz b.npz --cost a.npz --json t.json"
+    flags = "--suite . --real a.npz b.npz --json t.json"
     monkeypatch.setattr(sys, "argv", ["quality.py", *flags.split()])
     quality.main()
     tables = json.loads(Path("t.json").read_text())["tables"]
     for (row,) in (tables["Suite"], tables["Real sets"]):
-        assert row["distsolve"] == 1 > row["k-means"]
-    assert tables["Own edges"][0]["learned weights"] == 1
-    assert tables["Cost"][0]["mid-path solve s"] > 0
+        assert row["tree"] == row["cut"] == 1 > row["k-means"]
+    assert tables["Own edges"][0]["tree"] == 1
+
+
+@pytest.mark.slow
+def test_whole_job(run):
+    tables = run("whole_job.py", "")
+    assert tables["Points to labels"][0]["tree ARI"] > 0.3
+    assert [row["workers"] for row in tables["From zarr to a stored tree"]] == [2, 2]
 
 
 def test_critical_path(run):
