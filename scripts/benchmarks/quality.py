@@ -146,7 +146,9 @@ def suite(report: bench.Report, folder: Path, seeds: int) -> None:
         truth = np.loadtxt(path.with_name(f"{name}.labels0.gz"), dtype=int) - 1
         k, own = int(truth.max()) + 1, own_scores(points, truth, None, seeds)
         methods = {"k-means": partial(k_means, points, k), "Genie": partial(genie, points, k)}
-        rows.append({key: own[key] for key in (OURS, "tree, no count", "cut")} | scores(truth, methods))
+        rows.append(
+            {key: own[key] for key in (OURS, "tree, no count", "cut")} | scores(truth, methods)
+        )
         sizes = {"points": len(points), "columns": points.shape[1], "groups": k}
         report.add("Suite", {"set": name, **sizes, **rows[-1]})
     add_means(report, "Suite", rows)

@@ -38,6 +38,7 @@ from storage.arrays.chunks import create_group, member_array, open_zarr
 from storage.arrays.joined import spool
 from storage.arrays.runs import RUN_VALUES, runs
 from storage.machine.budget import trim_heap
+from storage.errors import InputError
 from storage.staging import Place, is_taken
 from storage.stores import results
 from storage.stores.checkpoints import Checkpoint
@@ -61,7 +62,12 @@ def finished(points: Points, request: Request, options: Options, masses: Any) ->
     stored = stored_identity(out)
     if checkpoint.entries or request.search not in (None, search := stored.get("search")):
         return None
-    if search is None or _identity(points, None, masses, request, search, options) != stored:
+    if search is None:
+        return None
+    wanted = _identity(points, None, masses, request, search, options)
+    if wanted.get("approximate") is not False:  # Then either graph will do.
+        wanted["approximate"] = stored.get("approximate")
+    if wanted != stored:
         return None
     return _if_converged(open_result(out))
 
@@ -137,6 +143,8 @@ def _identity(
         name: "a function" if callable(value) else value
         for name, value in (DEFAULTS | dict(request.neighbors) if request.own_graph else {}).items()
     }
+    if request.own_graph and graph is not None:
+        recipe["approximate"] = graph.parameters["search"] == "approximate"
     settings = {"norm": float(options.norm), "tol": float(options.tol), "method": options.method}
     asked = request.identity() | {"search": search, "random_state": request.random_state}
     return results.strict_json(digests(options.client, groups) | recipe | settings | asked)
@@ -173,7 +181,14 @@ def _saved(
             return Found(labels)
         tree = read_tree(folder / results.TREE, stored[results.TREE])
         return Found(labels, tree, member_array(stored, "probabilities")[:])
-    started, found = time.monotonic(), find()
+    started = time.monotonic()
+    try:
+        found = find()
+    except BaseException as error:
+        # A job that was stopped is to go on with the same search and graph. A refused one is not.
+        if not isinstance(error, InputError):
+            checkpoint.offer(JOB, identity)
+        raise
 
     def write(folder: Place) -> None:
         results.write_arrays(folder, labels=found.labels, probabilities=found.probabilities)

@@ -173,7 +173,7 @@ def test_damage_is_an_error(store, name, damage):
 @pytest.mark.parametrize(
     ("attributes", "message"),
     [
-        ({"format_version": 2}, "upgrade distsolve"),
+        ({"format_version": 3}, "upgrade distsolve"),
         ({"kind": "other"}, "not a result store"),
         ({"certificate": {}}, "damaged"),
     ],

@@ -47,6 +47,7 @@ from storage.tables.points import Points, open_points
 # The driver reads data of up to so many numbers whole. It fills any holes, and sorts the rows to
 # seed their walks, so that their order does not matter.
 SMALL_VALUES = 2**21
+FILLINGS = 2  # The second fills the holes from better neighbours.
 # A graph that was given has the width 0 if the points have at most these columns, and otherwise 1.
 NARROW_COLUMNS = 3
 # If more clusters are asked for than there are leaves, cores are this many times under their mean.
@@ -71,7 +72,8 @@ def grow(inputs: Inputs, points: Points, request: Request, options: Options) -> 
         and has_holes(points)
     ):
         # With their holes filled from their neighbours, points have better neighbours.
-        graph = neighbor_graph(imputed(points, graph), options, **request.neighbors)
+        for _ in range(FILLINGS):
+            graph = neighbor_graph(imputed(points, graph), options, **request.neighbors)
     with _Growth(replace(inputs, graph=graph), points, request, options) as growth:
         return growth.surviving(growth.run)
 

@@ -21,7 +21,7 @@ from scipy.spatial.distance import cdist, pdist
 
 from distsolve._models.clustering.tree.scores import scores_of
 from graphs.cuts.adjacency import Adjacency, Floats, Ints
-from graphs.cuts.consensus import nest, partitions
+from graphs.cuts.consensus import MOST_CONTRAST, Partition, nest, partitions
 from graphs.cuts.moves import Objective
 from graphs.neighbors.knn import knn_graph
 from graphs.neighbors.queries import bridges, nearest_others
@@ -119,9 +119,8 @@ def build_top(leaves: Contracted, least: int, rng: np.random.Generator) -> Top:
             found += [each._replace(contrast=trust * each.contrast) for each in own]
     if components.max() + 1 - len(set(components[strays])) < SHATTERED:
         by_distance = _by_distance(components[kept], leaves.means[kept], sizes)
-        found = [
-            each._replace(labels=by_distance.get(each.n_groups, each.labels)) for each in found
-        ]
+        found = [each for each in found if each.n_groups not in by_distance]
+        found += [Partition(*each, MOST_CONTRAST) for each in by_distance.items()] * 2 * REPEATS
     merges = nest(broad, found, setting(EVENNESS, width), Objective(0.0, floor))
     scores = scores_of(broad, sharp, merges, width, floor)
     return Top(np.concatenate([first, kept[merges]]), strays, scores)
