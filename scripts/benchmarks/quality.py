@@ -27,7 +27,7 @@ import distsolve
 from distsolve import ConvexClustering, Graph
 
 OURS = "tree"
-LEIDEN_NEIGHBORS, BISECTIONS, RESOLUTIONS = 15, 10, (1e-3, 3.0)
+LEIDEN_NEIGHBORS, BISECTIONS, RESOLUTIONS = 15, 12, (1e-3, 30.0)
 # Slivers are under this share of the mean size of a class.
 SLIVER = 0.125
 

@@ -37,8 +37,8 @@ from graphs.neighbors.search.distances import Floats, Ints
 from storage.arrays.chunks import create_group, member_array, open_zarr
 from storage.arrays.joined import spool
 from storage.arrays.runs import RUN_VALUES, runs
-from storage.machine.budget import trim_heap
 from storage.errors import InputError
+from storage.machine.budget import trim_heap
 from storage.staging import Place, is_taken
 from storage.stores import results
 from storage.stores.checkpoints import Checkpoint

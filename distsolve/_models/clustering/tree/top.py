@@ -15,9 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.cluster.hierarchy import cut_tree, linkage
 from scipy.sparse.csgraph import connected_components
-from scipy.spatial.distance import cdist, pdist
 
 from distsolve._models.clustering.tree.scores import scores_of
 from graphs.cuts.adjacency import Adjacency, Floats, Ints
@@ -25,6 +23,8 @@ from graphs.cuts.consensus import MOST_CONTRAST, Partition, nest, partitions
 from graphs.cuts.moves import Objective
 from graphs.neighbors.knn import knn_graph
 from graphs.neighbors.queries import bridges, nearest_others
+from graphs.neighbors.search.distances import squared_lengths
+from graphs.partition.components import component_labels
 from graphs.partition.subgraph import Labels
 
 BROAD_POWER = 0.5, 0.0  # Of the graph's own weights.
@@ -119,25 +119,37 @@ def build_top(leaves: Contracted, least: int, rng: np.random.Generator) -> Top:
             found += [each._replace(contrast=trust * each.contrast) for each in own]
     if components.max() + 1 - len(set(components[strays])) < SHATTERED:
         by_distance = _by_distance(components[kept], leaves.means[kept], sizes)
-        found = [each for each in found if each.n_groups not in by_distance]
-        found += [Partition(*each, MOST_CONTRAST) for each in by_distance.items()] * 2 * REPEATS
+        for k, (count, labels, _) in enumerate(found):
+            # Cuts choose whether to part whole components, and distances choose which.
+            pairs = np.unique(components[kept].astype(np.int64) * count + labels)
+            if count in by_distance and len(pairs) == len(np.unique(components[kept])):
+                found[k] = Partition(count, by_distance[count], MOST_CONTRAST)
     merges = nest(broad, found, setting(EVENNESS, width), Objective(0.0, floor))
     scores = scores_of(broad, sharp, merges, width, floor)
     return Top(np.concatenate([first, kept[merges]]), strays, scores)
 
 
 def _by_distance(components: Ints, means: Floats, sizes: Floats) -> dict[int, Labels]:
-    """Partitions into fewer groups than there are large components, of which cuts say nothing."""
-    members = sparse.csr_array((sizes, (components, np.arange(len(sizes)))))
-    totals = members.sum(axis=1)
-    large = np.flatnonzero(totals >= LARGE_COMPONENT * totals.sum())
-    if len(large) < 3:
+    """Partitions into fewer groups than there are large components, of which cuts say nothing.
+
+    They are by single linkage, which also mends a thin shape that has a gap by chance.
+    """
+    components = np.unique(components, return_inverse=True)[1]
+    large = np.bincount(components, sizes) >= LARGE_COMPONENT * sizes.sum()
+    if (count := int(large.sum())) < 3:
         return {}
-    centres = members @ means / np.maximum(totals, 1e-300)[:, None]
-    nearest = cdist(centres, centres[large]).argmin(axis=1)
-    nearest[large] = np.arange(len(large))
-    groups = cut_tree(linkage(pdist(centres[large]), "average"))[nearest[components]]
-    return {len(large) - k: groups[:, k].astype(np.int32) for k in range(1, len(large) - 1)}
+    ends = bridges(means, components)
+    ends = components[ends[np.argsort(squared_lengths(means, ends), kind="stable")]]
+    # Whether each bridge joins two groups that both have a large component by then.
+    decides, roots = np.zeros(len(ends), bool), np.arange(len(large))
+    for k, pair in enumerate(ends):
+        a, b = roots[pair]
+        decides[k], large[a], roots[roots == b] = large[a] and large[b], large[a] or large[b], a
+    found = {}
+    for k in range(1, count - 1):
+        joined = ends[~decides | (np.cumsum(decides) <= k)]
+        found[count - k] = component_labels(joined, len(large))[components].astype(np.int32)
+    return found
 
 
 def _joined(leaves: Contracted, kept: NDArray[np.bool_]) -> tuple[View, View]:
