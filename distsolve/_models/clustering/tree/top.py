@@ -41,7 +41,7 @@ BRIDGE = 0.01  # A bridge only says which component is nearest, so it has this s
 # Near-copies of points use up each other's neighbours, and leave many components. From this many,
 # the neighbour graph of the leaves' means joins them, with the second share of the total volume.
 SHATTERED, SHATTERED_SHARE = 20, 0.05
-LARGE_COMPONENT = 0.02  # As a share of the points. Such components merge by their distances.
+LARGE_COMPONENT = 0.25  # As a share of the largest. Such components merge by their distances.
 
 
 class View(NamedTuple):
@@ -135,7 +135,8 @@ def _by_distance(components: Ints, means: Floats, sizes: Floats) -> dict[int, La
     They are by single linkage, which also mends a thin shape that has a gap by chance.
     """
     components = np.unique(components, return_inverse=True)[1]
-    large = np.bincount(components, sizes) >= LARGE_COMPONENT * sizes.sum()
+    totals = np.bincount(components, sizes)
+    large = totals >= LARGE_COMPONENT * totals.max()
     if (count := int(large.sum())) < 3:
         return {}
     ends = bridges(means, components)
