@@ -60,6 +60,7 @@ def peer(points: NDArray, truth: NDArray) -> dict[str, Any]:
 def speed(args: Namespace, report: bench.Report) -> None:
     sets = {"grown": bench.grown(args.workloads, args.like, 8000 if args.quick else 300_000)}
     sets |= {path.stem: (np.load(path)["points"], np.load(path)["labels"]) for path in args.real}
+    gaps = []
     for name, (points, truth) in sets.items():
         warm_up(points.shape[1])
         row: dict[str, Any] = {"set": name, "n": len(points)}
@@ -69,9 +70,11 @@ def speed(args: Namespace, report: bench.Report) -> None:
             row[f"{search} ARI"] = adjusted_rand_score(truth, labels)
             if search == "tree":
                 row["refit s"] = model.result_.history[-1].seconds
+                gaps.append(bench.verified_gap(points.astype(float), model.result_))
         if find_spec("faiss") and find_spec("igraph"):
             row |= peer(points, truth)
         report.add("Points to labels", row)
+    report.check("the refits' verified gap", max(gaps), "≤", 1e-6)
     if "faiss s" in (row := report.tables["Points to labels"][0]):
         share = row["tree s"] / (row["faiss s"] + row["Leiden s"])
         report.check("time, over that of faiss and Leiden", share, "≤", 1)
