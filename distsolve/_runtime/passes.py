@@ -82,7 +82,7 @@ class MadeRows(SelfWriting):
 
 def copied(rows: Any, options: Options) -> Any:
     """The same array, which workers will write to a store if they can read it."""
-    if rows is None or (passes := Passes.over(options, rows)).files is None:
+    if (passes := Passes.over(options, rows)).files is None:
         return rows
     return MadeRows(rows.shape, rows.__getitem__, passes, rows.dtype)
 

@@ -28,7 +28,7 @@ from numpy.typing import NDArray
 from distsolve._models.clustering.grid import DUAL_ORDER
 from distsolve._models.clustering.means import Grouped, group_means
 from distsolve._results.result import Iteration, KKTResiduals, Result
-from distsolve._results.tree import by_appearance, first_rows
+from distsolve._results.tree import first_rows
 from distsolve._runtime.options import Options
 from distsolve._runtime.passes import MadeRows, Passes
 from graphs.graph import Graph, adopt
@@ -52,8 +52,8 @@ class _Solution:
     firsts: Ints
     centres: Floats
     drifts: Floats
-    inside_scale: float = 1.0
-    between_scale: float = 1.0
+    inside_scale: float
+    between_scale: float
 
     def edge_rows(self, run: slice) -> Ints:
         own, rows = self._split(run)
@@ -161,7 +161,7 @@ def without_strays(result: Result, strays: NDArray[np.bool_]) -> Result:
     if not strays.any():
         return result
     labels = np.full(len(strays), -1)
-    labels[~strays] = by_appearance(np.flatnonzero(~strays))
+    labels[~strays] = np.arange(np.count_nonzero(~strays))
     assert result._typical is not None
     return replace(
         result,

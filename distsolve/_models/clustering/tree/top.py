@@ -117,12 +117,12 @@ def build_top(leaves: Contracted, least: int, rng: np.random.Generator) -> Top:
         for _ in range(REPEATS):
             own = partitions(graph, Objective(prior, floor, setting(BALANCE, width)), rng)
             found += [each._replace(contrast=trust * each.contrast) for each in own]
-    if components.max() + 1 - len(set(components[strays])) < SHATTERED:
-        by_distance = _by_distance(components[kept], leaves.means[kept], sizes)
+    components = components[kept].astype(np.int64)
+    if (n_components := len(np.unique(components))) < SHATTERED:
+        by_distance = _by_distance(components, leaves.means[kept], sizes)
         for k, (count, labels, _) in enumerate(found):
             # Cuts choose whether to part whole components, and distances choose which.
-            pairs = np.unique(components[kept].astype(np.int64) * count + labels)
-            if count in by_distance and len(pairs) == len(np.unique(components[kept])):
+            if count in by_distance and len(np.unique(components * count + labels)) == n_components:
                 found[k] = Partition(count, by_distance[count], MOST_CONTRAST)
     merges = nest(broad, found, setting(EVENNESS, width), Objective(0.0, floor))
     scores = scores_of(broad, sharp, merges, width, floor)
